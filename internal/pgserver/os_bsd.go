@@ -1,0 +1,8 @@
+//go:build unix && !linux
+
+package pgserver
+
+import "syscall"
+
+// dieWithParent does nothing: macOS and most BSDs have no parent-death signal.
+func dieWithParent(*syscall.SysProcAttr) {}

@@ -1,0 +1,5 @@
+package pgserver
+
+import "syscall"
+
+func dieWithParent(attr *syscall.SysProcAttr) { attr.Pdeathsig = quitSignal }
