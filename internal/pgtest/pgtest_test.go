@@ -89,7 +89,7 @@ func TestMissingServerFailsOnlyInCI(t *testing.T) {
 		done := make(chan struct{})
 		go func() {
 			defer close(done)
-			requireStarted(v, fmt.Errorf("PostgreSQL is %w", pgserver.ErrNotInstalled))
+			requireStarted(v, fmt.Errorf("PostgreSQL is %w", pgserver.ErrNotInstalled)) //nolint:testifylint // v ends this goroutine, not the test
 		}()
 		<-done
 		assert.Equal(t, want, v.outcome, "CI=%s", ci)
