@@ -1,0 +1,50 @@
+package codec
+
+import (
+	"math/big"
+	"reflect"
+)
+
+// bigNumber is a pointer to a big.Int, big.Float or big.Rat.
+type bigNumber[N any] interface {
+	*N
+	gobCodec
+	Cmp(*N) int
+}
+
+// bigPlan stores a number of math/big, and compares it by value.
+type bigPlan[N any, P bigNumber[N]] struct {
+	name string
+	copy func(dst, src *N) *N
+}
+
+var (
+	bigIntPlan   = &bigPlan[big.Int, *big.Int]{"big.Int", (*big.Int).Set}
+	bigRatPlan   = &bigPlan[big.Rat, *big.Rat]{"big.Rat", (*big.Rat).Set}
+	bigFloatPlan = &bigPlan[big.Float, *big.Float]{"big.Float", (*big.Float).Copy}
+)
+
+func (*bigPlan[N, P]) encode(_ *walk, dst []byte, v reflect.Value) ([]byte, error) {
+	data, err := P(as[N](v)).GobEncode()
+	return appendBytes(dst, data), err
+}
+
+func (p *bigPlan[N, P]) decode(w *walk, v reflect.Value) {
+	data := w.bytes()
+	if len(data) == 0 { // which GobDecode would take for zero
+		w.expected("a " + p.name)
+	} else if err := guarded(func() error { return P(as[N](v)).GobDecode(data) }); err != nil {
+		w.fail(err)
+	}
+}
+
+func (p *bigPlan[N, P]) detach(_ *walk, v reflect.Value) error {
+	*as[N](v) = *p.copy(new(N), as[N](v))
+	return nil
+}
+
+func (*bigPlan[N, P]) equal(_ *walk, a, b reflect.Value) bool {
+	return P(as[N](a)).Cmp(as[N](b)) == 0
+}
+
+func (p *bigPlan[N, P]) describe(d *description) { d.word(p.name) }
