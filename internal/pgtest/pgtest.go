@@ -21,6 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/pgserver"
 )
 
@@ -82,6 +83,15 @@ func Pool(tb testing.TB, dsn string, maxConns int) *pgxpool.Pool {
 		}
 	})
 	return pool
+}
+
+// Proxy starts a proxy in front of dsn, and returns it with the DSN that goes through it.
+func Proxy(tb testing.TB, dsn string) (proxy *cutproxy.Proxy, viaProxy string) {
+	tb.Helper()
+	proxy, err := cutproxy.Start(Addr(tb, dsn), cutproxy.Options{})
+	require.NoError(tb, err)
+	tb.Cleanup(proxy.Close)
+	return proxy, Via(tb, dsn, proxy.Addr())
 }
 
 // Addr returns the host and port in dsn: the target for a proxy.
