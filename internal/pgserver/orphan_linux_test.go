@@ -1,0 +1,77 @@
+package pgserver
+
+import (
+	"encoding/json"
+	"io"
+	"os"
+	"os/exec"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const parentEnv = "PGSERVER_TEST_PARENT"
+
+// orphan is a server that the process under test has started.
+type orphan struct {
+	Port int
+	Dir  string
+}
+
+func TestServersEndWithAKilledParent(t *testing.T) {
+	if os.Getenv(parentEnv) != "" {
+		beParent(t)
+		return
+	}
+	requirePrograms(t)
+	parent := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
+	parent.Env = append(os.Environ(), parentEnv+"=1")
+	stdin, err := parent.StdinPipe()
+	require.NoError(t, err)
+	defer stdin.Close()
+	stdout, err := parent.StdoutPipe()
+	require.NoError(t, err)
+	require.NoError(t, parent.Start())
+	var orphans []orphan
+	require.NoError(t, json.NewDecoder(stdout).Decode(&orphans))
+	require.Len(t, orphans, 2)
+	for _, o := range orphans {
+		require.False(t, (&endpoint{port: o.Port}).portIsFree())
+	}
+
+	require.NoError(t, parent.Process.Kill())
+	require.Error(t, parent.Wait())
+	for _, o := range orphans {
+		assert.Eventually(t, (&endpoint{port: o.Port}).portIsFree, 30*time.Second, pollInterval, "%s is still served", o.Dir)
+		assert.Eventually(t, func() bool { return os.RemoveAll(o.Dir) == nil }, 30*time.Second, pollInterval)
+	}
+}
+
+// beParent starts both servers, reports them and waits to be killed.
+func beParent(t *testing.T) {
+	server := start(t, nil)
+	bouncer, err := StartBouncer(t.Context(), server, BouncerOptions{})
+	require.NoError(t, err)
+	defer bouncer.Close()
+	require.NoError(t, json.NewEncoder(os.Stdout).Encode([]orphan{
+		{server.port, server.home.dir},
+		{bouncer.port, bouncer.home.dir},
+	}))
+	_, _ = io.Copy(io.Discard, os.Stdin)
+}
+
+func TestServerOutlivesTheThreadsOfOthers(t *testing.T) {
+	server := start(t, nil)
+	for range 200 {
+		done := make(chan struct{})
+		go func() {
+			runtime.LockOSThread() // a goroutine that ends locked takes its thread with it
+			close(done)
+		}()
+		<-done
+	}
+	assert.Equal(t, "1", query(t, server.DSN("postgres"), "select 1"))
+}
