@@ -17,7 +17,8 @@ import (
 // The names of pebble's files, or how they start.
 const (
 	lockFile       = "LOCK"
-	firstManifest  = "MANIFEST-000001"
+	manifestPrefix = "MANIFEST-"
+	firstManifest  = manifestPrefix + "000001"
 	manifestMarker = "marker.manifest."
 	formatMarker   = "marker.format-version."
 )
@@ -71,9 +72,12 @@ func claim(fs vfs.FS, dir string) (_ io.Closer, err error) {
 		return nil, err
 	}
 	if fresh {
-		if err := syncAncestors(fs, dir); err != nil {
-			return nil, err
-		}
+		err = syncAncestors(fs, dir)
+	} else {
+		err = checkSeal(fs, dir)
+	}
+	if err != nil {
+		return nil, err
 	}
 	return lock, nil
 }
@@ -103,7 +107,7 @@ func inspect(fs vfs.FS, dir string) (fresh bool, err error) {
 		return false, nil
 	}
 	for _, name := range names {
-		if name != lockFile && name != firstManifest && name != "lost+found" {
+		if name != lockFile && name != firstManifest && name != sealFile && name != "lost+found" {
 			return false, fmt.Errorf("the directory holds %q and is not a store: name a new or empty directory", name)
 		}
 	}
@@ -129,4 +133,12 @@ func syncDir(fs vfs.FS, dir string) error {
 		return err
 	}
 	return errors.Join(file.Sync(), file.Close())
+}
+
+// isReal reports whether fs is the operating system's file system, or wraps it.
+func isReal(fs vfs.FS) bool { return vfs.Root(fs) == vfs.Default }
+
+func inMemory(fs vfs.FS) bool {
+	_, ok := vfs.Root(fs).(*vfs.MemFS)
+	return ok
 }

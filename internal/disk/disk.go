@@ -7,19 +7,21 @@
 // After a crash or a failure, the batches that survive are a prefix of the commit order, and that
 // prefix holds every batch up to the last successful synced Write. Whatever is readable when Open
 // returns is durable. A later write is readable before it is durable.
+//
+// Damaged files give an error, from Open or from the read that meets them. The exception is the newest
+// log file of a store that was not closed: damage near its end, or its loss, can pass for a crash.
 package disk
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"math"
-	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 var (
@@ -34,12 +36,9 @@ var (
 // DB is an open store. It is safe for concurrent use.
 type DB struct {
 	pebble   *pebble.DB
-	lock     io.Closer
 	state    *state
-	throttle throttle
+	throttle *throttle
 
-	stopped  chan struct{} // closed once pebble is
-	released atomic.Bool   // whether a Close has taken on releasing lock
 	closed   chan struct{} // closed once closeErr is set
 	closeErr error
 }
@@ -61,48 +60,67 @@ func open(dir string, o Options) (*DB, error) {
 	if dir, err = resolve(o.FS, dir); err != nil {
 		return nil, err
 	}
-	db := &DB{state: newState(), stopped: make(chan struct{}), closed: make(chan struct{})}
-	if db.lock, err = claim(o.FS, dir); err != nil {
+	lock, err := claim(o.FS, dir)
+	if err != nil {
 		return nil, err
 	}
-	// Pebble flushes what it replays before it returns, so no unsynced tail stays readable.
-	db.pebble, err = pebble.Open(dir, db.pebbleOptions(o, &guardFS{FS: o.FS, dir: dir, state: db.state}))
-	if failure := db.state.failure(); failure != nil {
-		if err == nil {
-			_ = db.pebble.Close() // can only repeat the failure
-		}
-		err = failure
+	db := &DB{state: newState(), throttle: newThrottle(), closed: make(chan struct{})}
+	if err := db.start(dir, o); err != nil {
+		return nil, errors.Join(explain(err), lock.Close())
 	}
-	if err != nil {
-		return nil, errors.Join(explain(err), db.lock.Close())
-	}
-	go db.stopWhenDone(o.Logger.With("dir", dir))
+	go db.shutDown(lock, o.Logger.With("dir", dir))
 	return db, nil
 }
 
-// stopWhenDone closes pebble after Close or a failure. A failed store does not wait for Close,
-// because pebble retries a failed compaction for ever, with no pause.
-func (db *DB) stopWhenDone(logger *slog.Logger) {
-	defer close(db.stopped)
+// start opens pebble, which flushes what it replays, so no unsynced tail stays readable.
+func (db *DB) start(dir string, o Options) (err error) {
+	options := db.pebbleOptions(o, &guardFS{FS: o.FS, dir: dir, state: db.state})
+	upgraded := false
+	options.EventListener.FormatUpgrade = func(pebble.FormatMajorVersion) { upgraded = true }
+	if db.pebble, err = pebble.Open(dir, options); err != nil {
+		return cmp.Or(db.state.failure(), err)
+	}
+	if upgraded {
+		// A new store's first log file has the oldest format, in which any damage passes for a torn write.
+		db.flush()
+	}
+	if err = db.state.failure(); err != nil {
+		_ = db.pebble.Close() // can only repeat the failure
+	}
+	return err
+}
+
+// flush moves every write to a table and starts a new log file.
+func (db *DB) flush() {
+	if db.state.failure() != nil {
+		return
+	}
+	if err := db.pebble.Flush(); err != nil {
+		db.state.fail(err)
+	}
+}
+
+// shutDown waits for Close or a failure, and closes pebble. After a failure only the lock waits for
+// Close, because pebble retries a failed compaction for ever, with no pause.
+func (db *DB) shutDown(lock io.Closer, logger *slog.Logger) {
 	db.state.drain()
+	db.flush() // damage is detected anywhere in a table, but not at the end of a log file
 	if err := db.pebble.Close(); err != nil {
 		db.state.fail(err)
 	}
 	if err := db.state.failure(); err != nil {
 		logger.Error("store stopped", "error", err)
 	}
+	<-db.state.closing
+	db.closeErr = errors.Join(db.state.failure(), lock.Close())
+	close(db.closed)
 }
 
 // Close waits for the calls in flight, syncs every write and releases the directory. It returns
 // the latched failure, if there is one: unsynced writes may then be lost. Further calls return
 // the same result. It must not be called from a Scan or Write callback.
 func (db *DB) Close() error {
-	if db.released.CompareAndSwap(false, true) {
-		db.state.close()
-		<-db.stopped
-		db.closeErr = errors.Join(db.state.failure(), db.lock.Close())
-		close(db.closed)
-	}
+	db.state.close()
 	<-db.closed
 	return db.closeErr
 }
@@ -145,6 +163,3 @@ func (db *DB) Compact(ctx context.Context) error {
 	}
 	return err
 }
-
-// isReal reports whether fs is the operating system's file system, or wraps it.
-func isReal(fs vfs.FS) bool { return vfs.Root(fs) == vfs.Default }

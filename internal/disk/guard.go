@@ -45,7 +45,7 @@ func (g *guardFS) open(op func() (vfs.File, error)) (vfs.File, error) {
 	return file, nil
 }
 
-// orderMarker syncs the directory before a marker file is made or removed. Pebble syncs once after
+// orderMarker syncs the directory before a manifest marker is made or removed. Pebble syncs once after
 // making a manifest, making its marker and removing the old marker, which is safe only on a file
 // system that keeps those in order.
 func (g *guardFS) orderMarker(name string) {
@@ -56,7 +56,11 @@ func (g *guardFS) orderMarker(name string) {
 
 func (g *guardFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	g.orderMarker(name)
-	return g.open(func() (vfs.File, error) { return g.FS.Create(name, category) })
+	file, err := g.open(func() (vfs.File, error) { return g.FS.Create(name, category) })
+	if base := g.PathBase(name); strings.HasPrefix(base, manifestPrefix) {
+		file = &manifestFile{File: file, fs: g, name: base}
+	}
+	return file, err
 }
 
 func (g *guardFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {

@@ -32,7 +32,7 @@ func (l *dirLock) lockDir(fs vfs.FS, dir string) error {
 }
 
 func (l *dirLock) lockFile(fs vfs.FS, dir string) error {
-	if _, inMemory := vfs.Root(fs).(*vfs.MemFS); inMemory {
+	if inMemory(fs) {
 		dir = fs.PathJoin("/", dir) // it locks by name, and "a" is "/a"
 	}
 	file, err := fs.Lock(fs.PathJoin(dir, lockFile))

@@ -69,7 +69,7 @@ func (db *DB) pebbleOptions(o Options, fs vfs.FS) *pebble.Options {
 		Logger:                      pebbleLogger{o.Logger, db.state},
 		FormatMajorVersion:          format,
 		CacheSize:                   o.CacheBytes + MemTables*o.MemTableBytes,
-		MemTableSize:                uint64(o.MemTableBytes), //nolint:gosec // withDefaults checked the range
+		MemTableSize:                uint64(o.MemTableBytes),
 		MemTableStopWritesThreshold: MemTables - 1,
 		L0CompactionThreshold:       2,             // most keys die young, so merge early
 		L0StopWritesThreshold:       math.MaxInt32, // throttle does this
@@ -77,11 +77,16 @@ func (db *DB) pebbleOptions(o Options, fs vfs.FS) *pebble.Options {
 		EventListener: &pebble.EventListener{
 			BackgroundError: db.state.fail,
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { db.state.fail(explain(info.Details)) },
-			FlushEnd:        func(pebble.FlushInfo) { db.throttle.reshaped() },
-			CompactionEnd:   func(pebble.CompactionInfo) { db.throttle.reshaped() },
+			FlushEnd:        func(pebble.FlushInfo) { db.throttle.room.Add(-1) },
+			CompactionEnd:   func(pebble.CompactionInfo) { signal(db.throttle.progress) },
 		},
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // deeper levels inherit it
+	if inMemory(fs) {
+		// The usual scheduler polls ten times a second for a change in a limit that is fixed here. Under
+		// a simulated clock, that makes long sleeps slow and hides deadlocks.
+		options.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
+	}
 	return options
 }
 

@@ -13,6 +13,7 @@ type state struct {
 	stop     atomic.Pointer[stop] // nil while the store is usable
 	stopping chan struct{}        // closed once stop is set
 	failed   chan struct{}        // closed once stop has a failure
+	closing  chan struct{}        // closed once stop is marked closed
 
 	calls atomic.Int64
 	idle  chan struct{} // signalled when calls falls to zero after a stop
@@ -26,7 +27,12 @@ type stop struct {
 }
 
 func newState() *state {
-	return &state{stopping: make(chan struct{}), failed: make(chan struct{}), idle: make(chan struct{}, 1)}
+	return &state{
+		stopping: make(chan struct{}),
+		failed:   make(chan struct{}),
+		closing:  make(chan struct{}),
+		idle:     make(chan struct{}, 1),
+	}
 }
 
 func (s *state) err() error {
@@ -57,12 +63,11 @@ func (s *state) close() { s.change(func(next *stop) { next.closed = true }) }
 func (s *state) change(edit func(*stop)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var next stop
-	last := s.stop.Load()
-	if last != nil {
-		next = *last
+	var last stop
+	if current := s.stop.Load(); current != nil {
+		last = *current
 	}
-	hadFailed := next.failure != nil
+	next := last
 	edit(&next)
 	switch {
 	case !next.closed:
@@ -73,11 +78,14 @@ func (s *state) change(edit func(*stop)) {
 		next.err = fmt.Errorf("%w: %w", ErrClosed, next.failure)
 	}
 	s.stop.Store(&next)
-	if last == nil {
+	if last.err == nil {
 		close(s.stopping)
 	}
-	if !hadFailed && next.failure != nil {
+	if last.failure == nil && next.failure != nil {
 		close(s.failed)
+	}
+	if !last.closed && next.closed {
+		close(s.closing)
 	}
 }
 
@@ -98,10 +106,15 @@ func (s *state) enter() error {
 
 func (s *state) leave() {
 	if s.calls.Add(-1) == 0 && s.stop.Load() != nil {
-		select {
-		case s.idle <- struct{}{}:
-		default:
-		}
+		signal(s.idle)
+	}
+}
+
+// signal leaves a token in c, unless one is there.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }
 

@@ -72,22 +72,22 @@ func (d *draft) admit(key, rest []byte) bool {
 // After an error the batch may or may not be there on reopening, unless NotWritten says otherwise.
 func (db *DB) Write(sync bool, fill func(Batch)) error {
 	if err := db.state.enter(); err != nil {
-		return refusal{err}
+		return refusedError{err}
 	}
 	defer db.state.leave()
 
-	d := drafts.Get().(*draft) //nolint:errcheck,forcetypeassert // the pool holds nothing else
+	d := drafts.Get().(*draft)
 	d.batch = db.pebble.NewBatch()
 	defer d.release()
 	fill(Batch{d})
 	if d.err != nil {
-		return refusal{d.err}
+		return refusedError{d.err}
 	}
 	if err := db.awaitRoom(); err != nil {
-		return refusal{err}
+		return refusedError{err}
 	}
 	if err := db.state.failure(); err != nil {
-		return refusal{err}
+		return refusedError{err}
 	}
 
 	options := pebble.NoSync
@@ -110,13 +110,13 @@ func (d *draft) release() {
 	drafts.Put(d)
 }
 
-// refusal is the error of a Write that handed nothing to pebble.
-type refusal struct{ error }
+// refusedError is the error of a Write that handed nothing to pebble.
+type refusedError struct{ error }
 
-func (r refusal) Unwrap() error { return r.error }
+func (r refusedError) Unwrap() error { return r.error }
 
 // NotWritten reports whether err is from a Write whose batch is certainly absent: the store had
 // already failed or was closed, or the batch was invalid. Any other error is an unknown outcome.
 func NotWritten(err error) bool {
-	return errors.As(err, new(refusal))
+	return errors.As(err, new(refusedError))
 }
