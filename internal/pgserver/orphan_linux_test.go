@@ -6,6 +6,8 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"strconv"
+	"syscall"
 	"testing"
 	"time"
 
@@ -63,15 +65,32 @@ func beParent(t *testing.T) {
 	_, _ = io.Copy(io.Discard, os.Stdin)
 }
 
-func TestServerOutlivesTheThreadsOfOthers(t *testing.T) {
+func TestServerOutlivesTheThreadThatStartedIt(t *testing.T) {
 	server := start(t, nil)
-	for range 200 {
-		done := make(chan struct{})
-		go func() {
-			runtime.LockOSThread() // a goroutine that ends locked takes its thread with it
-			close(done)
-		}()
-		<-done
-	}
+	var err error
+	onThreadThatEnds(t, func() { err = server.Restart(t.Context(), Fast) })
+	require.NoError(t, err)
 	assert.Equal(t, "1", query(t, server.DSN("postgres"), "select 1"))
+}
+
+// onThreadThatEnds calls fn on a thread of its own, and returns once that thread is gone.
+func onThreadThatEnds(t *testing.T, fn func()) {
+	t.Helper()
+	thread := make(chan int)
+	var run func()
+	run = func() {
+		runtime.LockOSThread() // a goroutine that ends locked takes its thread with it
+		if syscall.Gettid() == os.Getpid() {
+			go run() // but the main thread never ends
+			return
+		}
+		fn()
+		thread <- syscall.Gettid()
+	}
+	go run()
+	task := "/proc/self/task/" + strconv.Itoa(<-thread)
+	require.Eventually(t, func() bool {
+		_, err := os.Stat(task)
+		return err != nil
+	}, 30*time.Second, pollInterval)
 }
