@@ -1,9 +1,9 @@
 // Package eviction picks the entries that a bounded cache drops, by S3-FIFO.
 //
-// A new entry starts on probation, in a queue of a tenth of the capacity. If it is hit there it moves on to
-// the main queue; otherwise it is evicted and its key's hash is remembered, so that it skips probation should
-// it soon return. The main queue spares its oldest entry once for each recent hit, then once for each level
-// of priority. A scan therefore passes through without displacing the entries in use.
+// A new entry starts on probation, in a queue of a tenth of the capacity. If it is hit there, or has a priority,
+// it moves on to the main queue; otherwise it is evicted and its key's hash is remembered, so that it skips
+// probation should it soon return. The main queue spares its oldest entry once for each recent hit, then once
+// for each level of priority. A scan therefore passes through without displacing the entries in use.
 //
 // A hit only calls [Node.Touch]. Everything else runs under the cache's own lock.
 // An entry costs 8 bytes in its Node, 16 in a queue and, once the cache is full, 2 of history.
@@ -125,7 +125,7 @@ func (p *Policy[E]) requeue(n *Node, s standing, to queueID) {
 
 // Evict offers entries to drop until the limits are met, and reports whether they are.
 // An entry for which drop returns true is no longer tracked; one that it refuses stays.
-// The callback may call Remove, and no other method that changes the policy.
+// The callback may Remove the entry it is given, and call no other method that changes the policy.
 //
 // Evict gives up only when every entry has been refused, which takes time in proportion to their number.
 // So call it once after a batch of additions, and Remove an entry that is pinned for long.
@@ -144,11 +144,11 @@ func (p *Policy[E]) Evict(drop func(E) bool) bool {
 }
 
 func (p *Policy[E]) evictAllBut(kept *Node, drop func(E) bool) {
-	// Readers can renew hits as fast as they are spent, so mercy is rationed.
-	reprieves := int64(p.Len()) * (maxHits + MaxPriority + 1)
+	// Readers can renew hits as fast as they are spent, so reprieves end after enough steps to spend them all.
+	patience := int64(p.Len()) * (maxHits + MaxPriority + 2)
 	var refusals [queueIDs]int // in a row: as many as the queue is long means that all its entries refused
 
-	for p.Over() {
+	for ; p.Over(); patience-- {
 		from := p.nextQueue(&refusals)
 		if from == untracked {
 			return
@@ -156,8 +156,7 @@ func (p *Policy[E]) evictAllBut(kept *Node, drop func(E) bool) {
 		e := p.queues[from].oldest()
 		n := e.evictionNode()
 		switch {
-		case from != oversized && reprieves > 0 && p.reprieve(n):
-			reprieves--
+		case from != oversized && patience > 0 && p.reprieve(n):
 			refusals[established] = 0
 		case (n != kept || from == oversized) && p.offer(e, drop):
 		case p.Tracks(e):
@@ -187,6 +186,8 @@ func (p *Policy[E]) nextQueue(refusals *[queueIDs]int) queueID {
 func (p *Policy[E]) reprieve(n *Node) bool {
 	s := n.load()
 	switch {
+	case s.queue == probation && (s.hits > 0 || s.priority > 0):
+		s.hits = 0 // a burst just after a miss says little about later use
 	case s.hits > 0:
 		s.hits--
 		s.lives = s.priority
