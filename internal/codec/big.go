@@ -1,6 +1,7 @@
 package codec
 
 import (
+	"bytes"
 	"math/big"
 	"reflect"
 )
@@ -30,11 +31,17 @@ func (*bigPlan[N, P]) encode(_ *walk, dst []byte, v reflect.Value) ([]byte, erro
 }
 
 func (p *bigPlan[N, P]) decode(w *walk, v reflect.Value) {
-	data := w.bytes()
-	if len(data) == 0 { // which GobDecode would take for zero
+	n, data := P(as[N](v)), w.bytes()
+	var again []byte
+	err := guarded(func() (err error) {
+		if err = n.GobDecode(data); err == nil {
+			again, err = n.GobEncode()
+		}
+		return err
+	})
+	// GobDecode is lax: it takes no bytes at all for zero, for one.
+	if err != nil || !bytes.Equal(again, data) {
 		w.expected("a " + p.name)
-	} else if err := guarded(func() error { return P(as[N](v)).GobDecode(data) }); err != nil {
-		w.fail(err)
 	}
 }
 
@@ -47,4 +54,4 @@ func (*bigPlan[N, P]) equal(_ *walk, a, b reflect.Value) bool {
 	return P(as[N](a)).Cmp(as[N](b)) == 0
 }
 
-func (p *bigPlan[N, P]) describe(d *description) { d.word(p.name) }
+func (p *bigPlan[N, P]) shape() (string, []plan) { return p.name, nil }

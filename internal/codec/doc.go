@@ -25,7 +25,7 @@
 //
 // A type's binary, CBOR or gob marshaler is used, in that order of preference. Text and JSON are for display and
 // often lose detail, so they serve only a type that cannot be stored field by field. A marshaler that a
-// struct inherits from an embedded field serves that field alone.
+// struct inherits from an embedded field serves that field alone. A marshaler is trusted: what it leaves out is lost.
 //
 // # Limits
 //

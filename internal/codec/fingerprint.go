@@ -1,38 +1,68 @@
 package codec
 
 import (
+	"fmt"
 	"hash/fnv"
-	"slices"
-	"strconv"
 )
 
-// description spells out a stored shape. Its wording is part of the stored format: changing it
-// changes every fingerprint.
-type description struct {
-	text []byte
-	path []plan // the plans being described, outermost first
-}
-
-func (d *description) word(s string) { d.text = append(append(d.text, s...), ' ') }
-
-// nested describes p by its parts, or by how far out it lies if the type is recursive.
-func (d *description) nested(p plan, name string, parts ...plan) {
-	if i := slices.Index(d.path, p); i >= 0 {
-		d.word("^" + strconv.Itoa(len(d.path)-i))
-		return
-	}
-	d.path = append(d.path, p)
-	d.word(name)
-	for _, part := range parts {
-		part.describe(d)
-	}
-	d.path = d.path[:len(d.path)-1]
-}
-
-func fingerprint(p plan) uint64 {
-	var d description
-	p.describe(&d)
+// fingerprint hashes the stored shape of root. What it hashes is part of the stored format.
+//
+// It names each distinct shape once, so the work stays small for types that refer to each other,
+// and it does not matter whether two parts of one shape have one Go type or two.
+func fingerprint(root plan) uint64 {
+	classes := classify(reachable(root))
 	h := fnv.New64a()
-	_, _ = h.Write(d.text)
+	numbers := map[int]int{} // of the classes, in order of appearance
+	var write func(plan)
+	write = func(p plan) {
+		if n, ok := numbers[classes[p]]; ok {
+			_, _ = fmt.Fprintf(h, "#%d ", n)
+			return
+		}
+		numbers[classes[p]] = len(numbers)
+		label, parts := p.shape()
+		_, _ = fmt.Fprintf(h, "%s ", label)
+		for _, part := range parts {
+			write(part)
+		}
+	}
+	write(root)
 	return h.Sum64()
+}
+
+func reachable(root plan) []plan {
+	plans, seen := []plan{root}, map[plan]bool{root: true}
+	for i := 0; i < len(plans); i++ {
+		_, parts := plans[i].shape()
+		for _, part := range parts {
+			if !seen[part] {
+				seen[part] = true
+				plans = append(plans, part)
+			}
+		}
+	}
+	return plans
+}
+
+// classify gives two plans the same number if they have the same shape at every depth.
+// It starts with one class and splits by label and by the classes of the parts, until nothing splits.
+func classify(plans []plan) map[plan]int {
+	classes, count := map[plan]int{}, 1
+	for {
+		refined, signatures := map[plan]int{}, map[string]int{}
+		for _, p := range plans {
+			signature, parts := p.shape()
+			for _, part := range parts {
+				signature += fmt.Sprint(" ", classes[part])
+			}
+			if _, ok := signatures[signature]; !ok {
+				signatures[signature] = len(signatures)
+			}
+			refined[p] = signatures[signature]
+		}
+		if len(signatures) == count {
+			return refined
+		}
+		classes, count = refined, len(signatures)
+	}
 }

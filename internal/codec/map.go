@@ -174,4 +174,4 @@ func (p *mapPlan) equalByStoredKey(w *walk, a, b reflect.Value) bool {
 	return true
 }
 
-func (p *mapPlan) describe(d *description) { d.nested(p, "map", p.key, p.elem) }
+func (p *mapPlan) shape() (string, []plan) { return "map", []plan{p.key, p.elem} }

@@ -111,4 +111,4 @@ func (p *marshalerPlan) equal(_ *walk, a, b reflect.Value) bool {
 	return errA == nil && errB == nil && reflect.DeepEqual(backA.Interface(), backB.Interface())
 }
 
-func (p *marshalerPlan) describe(d *description) { d.word(p.format.name + ":" + p.kind.String()) }
+func (p *marshalerPlan) shape() (string, []plan) { return p.format.name + ":" + p.kind.String(), nil }

@@ -58,4 +58,4 @@ func (p *pointerPlan) equal(w *walk, a, b reflect.Value) bool {
 	return p.target.equal(w, a.Elem(), b.Elem())
 }
 
-func (p *pointerPlan) describe(d *description) { d.nested(p, "pointer", p.target) }
+func (p *pointerPlan) shape() (string, []plan) { return "pointer", []plan{p.target} }

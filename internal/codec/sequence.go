@@ -59,7 +59,7 @@ func (p *arrayPlan) detach(w *walk, v reflect.Value) error { return p.detachAll(
 
 func (p *arrayPlan) equal(w *walk, a, b reflect.Value) bool { return p.equalAll(w, a, b) }
 
-func (p *arrayPlan) describe(d *description) { d.nested(p, "array"+strconv.Itoa(p.len), p.elem) }
+func (p *arrayPlan) shape() (string, []plan) { return "array" + strconv.Itoa(p.len), []plan{p.elem} }
 
 type byteArrayPlan struct {
 	selfContained
@@ -79,7 +79,7 @@ func (byteArrayPlan) equal(_ *walk, a, b reflect.Value) bool {
 	return bytes.Equal(a.Bytes(), b.Bytes())
 }
 
-func (p byteArrayPlan) describe(d *description) { d.word("bytes" + strconv.Itoa(p.len)) }
+func (p byteArrayPlan) shape() (string, []plan) { return "bytes" + strconv.Itoa(p.len), nil }
 
 type slicePlan struct{ elements }
 
@@ -136,4 +136,4 @@ func (p *slicePlan) equal(w *walk, a, b reflect.Value) bool {
 	return p.equalAll(w, a, b)
 }
 
-func (p *slicePlan) describe(d *description) { d.nested(p, "slice", p.elem) }
+func (p *slicePlan) shape() (string, []plan) { return "slice", []plan{p.elem} }

@@ -47,7 +47,7 @@ func synchronizes(t reflect.Type) bool {
 	if t.Kind() != reflect.Struct {
 		return false
 	}
-	for _, part := range parts(t) {
+	for _, part := range append(parts(t), t) {
 		if pkg := pointee(part).PkgPath(); pkg == "sync" || pkg == "sync/atomic" || part.Kind() == reflect.Chan {
 			return true
 		}

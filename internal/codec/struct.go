@@ -89,10 +89,10 @@ func (p *structPlan) equal(w *walk, a, b reflect.Value) bool {
 	return true
 }
 
-func (p *structPlan) describe(d *description) {
+func (p *structPlan) shape() (string, []plan) {
 	names, plans := make([]string, len(p.fields)), make([]plan, len(p.fields))
 	for i, f := range p.fields {
 		names[i], plans[i] = f.name, f.plan
 	}
-	d.nested(p, "struct{"+strings.Join(names, ",")+"}", plans...)
+	return "struct{" + strings.Join(names, ",") + "}", plans
 }

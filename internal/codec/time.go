@@ -81,4 +81,4 @@ func (timePlan) equal(_ *walk, a, b reflect.Value) bool {
 	return as[time.Time](a).Round(0).Equal(*as[time.Time](b))
 }
 
-func (timePlan) describe(d *description) { d.word("time") }
+func (timePlan) shape() (string, []plan) { return "time", nil }

@@ -76,18 +76,20 @@ func parts(t reflect.Type) (types []reflect.Type) {
 	return types
 }
 
-// recursive reports whether a t can lead to another t.
+// recursive reports whether t, or any type that it leads to, can lead to itself.
 func recursive(t reflect.Type) bool {
-	seen := map[reflect.Type]bool{}
-	var leadsBack func(reflect.Type) bool
-	leadsBack = func(part reflect.Type) bool {
-		if part == t || seen[part] {
-			return part == t
+	onPath := map[reflect.Type]bool{} // false once a type is cleared
+	var visit func(reflect.Type) bool
+	visit = func(t reflect.Type) bool {
+		if open, seen := onPath[t]; seen {
+			return open
 		}
-		seen[part] = true
-		return slices.ContainsFunc(parts(part), leadsBack)
+		onPath[t] = true
+		found := slices.ContainsFunc(parts(t), visit)
+		onPath[t] = false
+		return found
 	}
-	return slices.ContainsFunc(parts(t), leadsBack)
+	return visit(t)
 }
 
 func pointee(t reflect.Type) reflect.Type {

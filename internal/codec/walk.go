@@ -18,7 +18,7 @@ const (
 	depthBits = 14 // MaxDepth < 1<<depthBits
 )
 
-const valueRemedy = "implement encoding.BinaryMarshaler, set Config.Codec, or store by reference"
+const valueRemedy = "implement encoding.BinaryMarshaler and BinaryUnmarshaler, set Config.Codec, or store by reference"
 
 var (
 	errCycle    = errors.New("the value refers to itself: break the cycle, " + valueRemedy)
@@ -34,8 +34,8 @@ type plan interface {
 	// detach replaces all that v shares with other values by copies.
 	detach(w *walk, v reflect.Value) error
 	equal(w *walk, a, b reflect.Value) bool
-	// describe writes the stored shape, without any Go type's name.
-	describe(d *description)
+	// shape describes the stored form, without any Go type's name. The label implies the number of parts.
+	shape() (label string, parts []plan)
 }
 
 // reference identifies what a pointer, slice or map leads to.
