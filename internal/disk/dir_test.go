@@ -165,15 +165,16 @@ func TestDamageToClosedStoreIsHarmlessOrAnError(t *testing.T) {
 	files := snapshot(t, fs, storeDir)
 
 	detected := 0
-	check := func(damage string, files map[string]string) {
-		fs := restore(t, files)
+	check := func(damage, name string, damaged map[string]string) {
+		fs := restore(t, damaged)
 		db, err := Open(storeDir, small(fs))
 		if err != nil {
 			detected++
 			left := snapshot(t, fs, storeDir)
-			for name := range files {
-				assert.Contains(t, left, name, damage)
-			}
+			left[name] = files[name]
+			repaired := openOn(t, restore(t, left))
+			assert.True(t, maps.Equal(want, contents(t, repaired)), "a refused Open after %s lost data", damage)
+			assert.NoError(t, repaired.Close())
 			return
 		}
 		defer db.Close()
@@ -187,12 +188,12 @@ func TestDamageToClosedStoreIsHarmlessOrAnError(t *testing.T) {
 		damaged := maps.Clone(files)
 		for at := 0; at < len(data); at += 1 + len(data)/16 {
 			damaged[name] = flipped(data, at)
-			check(fmt.Sprintf("changing byte %d of %s", at, name), damaged)
+			check(fmt.Sprintf("changing byte %d of %s", at, name), name, damaged)
 			damaged[name] = data[:at]
-			check(fmt.Sprintf("cutting %s to %d bytes", name, at), damaged)
+			check(fmt.Sprintf("cutting %s to %d bytes", name, at), name, damaged)
 		}
 		delete(damaged, name)
-		check("removing "+name, damaged)
+		check("removing "+name, name, damaged)
 	}
 	assert.Positive(t, detected)
 }

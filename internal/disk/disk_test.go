@@ -25,7 +25,7 @@ func TestReadsSeeWrites(t *testing.T) {
 	o := Options{Logger: slog.New(slog.NewTextHandler(&logged, &slog.HandlerOptions{Level: slog.LevelDebug}))}
 	db := openAt(t, dir, o)
 	require.NoError(t, db.Write(false, func(b Batch) {
-		for _, key := range strings.Fields("a b c d e f g") {
+		for key := range strings.FieldsSeq("a b c d e f g") {
 			b.Set([]byte(key), []byte(key+key))
 		}
 		b.Set([]byte("h"), nil)
@@ -172,8 +172,9 @@ func TestRunsInOneBubbleAfterAnother(t *testing.T) {
 			db := openOn(t, fs)
 			for n := 1; n <= 40; n++ {
 				require.NoError(t, db.Write(n%4 == 0, step(0, n)))
+				require.NoError(t, db.Write(false, func(b Batch) { b.DeleteRange([]byte("a"), []byte("b")) }))
 			}
-			time.Sleep(365 * 24 * time.Hour)
+			time.Sleep(time.Hour)
 			require.NoError(t, db.Compact(t.Context()))
 			require.Equal(t, 40, survivors(t, contents(t, openOn(t, afterPowerCut(fs))), 0))
 		})

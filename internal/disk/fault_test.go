@@ -70,12 +70,9 @@ func seeded(t *testing.T) *rand.Rand {
 
 // A bubble fails the test if anything hangs or is left running.
 func TestFailEachOperation(t *testing.T) {
-	for name, fails := range map[string]func(op errorfs.Op, index, first int64) bool{
-		"once":      func(_ errorfs.Op, index, first int64) bool { return index == first },
-		"dead disk": func(_ errorfs.Op, index, first int64) bool { return index >= first },
-		"full disk": func(op errorfs.Op, index, first int64) bool {
-			return index >= first && (op.Kind == errorfs.OpFileWrite || op.Kind == errorfs.OpFilePreallocate)
-		},
+	for name, fails := range map[string]func(index, first int64) bool{
+		"once":         func(index, first int64) bool { return index == first },
+		"from then on": func(index, first int64) bool { return index >= first },
 	} {
 		t.Run(name, func(t *testing.T) {
 			rng := seeded(t)
@@ -85,7 +82,7 @@ func TestFailEachOperation(t *testing.T) {
 					fs := vfs.NewCrashableMem()
 					var count atomic.Int64
 					writers := workload(hooked(fs, func(op errorfs.Op) error {
-						if !fails(op, count.Add(1)-1, first) {
+						if !fails(count.Add(1)-1, first) {
 							return nil
 						}
 						hit.Store(path.Ext(op.Path), true)

@@ -42,7 +42,7 @@ type Options struct {
 	// CacheBytes is the size of the block cache. Zero means DefaultCacheBytes.
 	CacheBytes int64
 	// MemTableBytes is the size of one memtable, and about that of one of pebble's log files.
-	// Zero means DefaultMemTableBytes.
+	// Up to three of those stay on disk beside the tables. Zero means DefaultMemTableBytes.
 	MemTableBytes int64
 }
 
