@@ -204,7 +204,7 @@ func TestDataOfAnotherShapeIsAnError(t *testing.T) {
 
 func TestDamageIsAnError(t *testing.T) {
 	data := encode(t, richSample())
-	for n := range len(data) {
+	for n := range data {
 		undecodable[rich](t, data[:n])
 	}
 	undecodable[rich](t, append(data, 0))
@@ -258,7 +258,8 @@ func TestStoredFormat(t *testing.T) {
 	})
 	text, err := cbor.Diagnose(data)
 	require.NoError(t, err, hex.Dump(data))
-	assert.Equal(t, `{"0": [1, 2, -60, "X", "X"], "Owner": h'ff', "Limits": {"a": 1.5, "b": 2.0}, "Parent": [null], "Balance": h'0205'}`, text)
+	want := `{"0": [1, 2, -60, "X", "X"], "Owner": h'ff', "Limits": {"a": 1.5, "b": 2.0}, "Parent": [null], "Balance": h'0205'}`
+	assert.Equal(t, want, text)
 	assert.Equal(t, uint64(0x84521c314cddffa6), fingerprintOf[account](t))
 }
 

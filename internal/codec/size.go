@@ -2,6 +2,7 @@ package codec
 
 import (
 	"reflect"
+	"slices"
 	"sync"
 	"unsafe"
 )
@@ -64,12 +65,9 @@ type measure struct {
 
 func (m *measure) firstVisit(v reflect.Value) bool {
 	r := referenceOf(v)
-	for _, seen := range m.few[:m.count] {
-		if seen == r {
-			return false
-		}
-	}
 	switch {
+	case slices.Contains(m.few[:m.count], r):
+		return false
 	case m.count < len(m.few):
 		m.few[m.count] = r
 		m.count++
