@@ -119,6 +119,9 @@ func (a *Area) Write(set WriteSet, sync bool) error {
 
 // Prepare forces a prepare record.
 func (a *Area) Prepare(xid xa.Xid, set WriteSet) error {
+	if err := CheckSize(AreaSet{a.name, set}); err != nil {
+		return err
+	}
 	return a.store.Write(true, func(b *Batch) { b.PutPrepared(Prepared{a.name, xid, set}) })
 }
 

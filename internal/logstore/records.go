@@ -35,6 +35,26 @@ type AreaSet struct {
 	Set  WriteSet `cbor:"2,keyasint,omitempty"`
 }
 
+// MaxTransactionBytes limits a transaction's durable changes, so that they always fit one batch. A
+// transaction that was decided and then could not be applied would have no way out.
+const MaxTransactionBytes = disk.MaxBatchBytes / 2
+
+// CheckSize refuses write sets that exceed MaxTransactionBytes once applied.
+func CheckSize(sets ...AreaSet) error {
+	const framing = 16
+	size := 0
+	for _, s := range sets {
+		for c := range s.Set.changes() {
+			size += len(c.first) + len(c.second) + 2*len(s.Area) + framing
+		}
+	}
+	if size > MaxTransactionBytes {
+		return fmt.Errorf("the transaction has %d MiB of durable changes, and the limit is %d MiB; split it",
+			size>>20, MaxTransactionBytes>>20)
+	}
+	return nil
+}
+
 // Encode returns the decision's stored form.
 func (d Decision) Encode() []byte { return encode(d) }
 
@@ -210,5 +230,15 @@ func (b *Batch) DropMarks(database string, through uint64, keep []uint64) {
 			b.batch.DeleteRange(markKey(database, first), markKey(database, seq))
 		}
 		first = seq + 1
+	}
+}
+
+// ReplaceMarks deletes the old marks of a database and writes the current ones.
+func (b *Batch) ReplaceMarks(database string, old, current []uint64) {
+	for _, seq := range old {
+		b.batch.Delete(markKey(database, seq))
+	}
+	for _, seq := range current {
+		b.Mark(database, seq)
 	}
 }

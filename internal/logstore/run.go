@@ -36,7 +36,7 @@ func (s *Store) Settle() error {
 		return err
 	}
 	s.release()
-	return nil
+	return s.announceLoss() // one that was recorded between the two steps
 }
 
 // EndRun takes the log back from its manager. Unless the run was clean, the areas wait for another.
@@ -86,4 +86,10 @@ func (s *Store) release() {
 	if gate := s.gate.Swap(nil); gate != nil {
 		close(*gate)
 	}
+}
+
+// Cached reports whether the area with that name holds copies of what databases hold.
+func (s *Store) Cached(area string) bool {
+	record, _, _ := get[areaRecord](s, plainKey(kindArea, area))
+	return record.Cached
 }

@@ -2,6 +2,7 @@ package participant
 
 import (
 	"context"
+	"errors"
 
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
@@ -35,8 +36,11 @@ type Database interface {
 	Receipt(xid xa.Xid) string
 
 	// Fate says how the branch with that receipt ended, or Unknown if the server cannot say. It returns
-	// an error while the branch is still open.
+	// an error while the branch is still open, and ErrNeverBegan if the server has not got that far.
 	Fate(ctx context.Context, receipt string) (Outcome, error)
+
+	// Abandon gives up a prepared branch's connection without I/O. The branch stays prepared.
+	Abandon(xid xa.Xid)
 
 	// Fence returns once no session is left that could still prepare or commit the branch.
 	Fence(ctx context.Context, xid xa.Xid) error
@@ -45,6 +49,9 @@ type Database interface {
 	// its node with live replicas, so it only waits for the sessions that it finds at first.
 	FenceEarlierRuns(ctx context.Context, run txid.Run) error
 }
+
+// ErrNeverBegan says that a server has no past in which a branch ran, so it has lost commits.
+var ErrNeverBegan = errors.New("the server has not reached a transaction that it once prepared")
 
 // Traits guide the choice of protocol.
 type Traits struct {

@@ -19,6 +19,14 @@ func RolledBackBy(cause error) error {
 // never matches an error that would invite the caller to run the transaction again.
 func UnknownBecause(cause error) error { return &unknownError{cause} }
 
+// WithoutUnknown undoes UnknownBecause, for a caller that may yet learn the outcome.
+func WithoutUnknown(err error) error {
+	if unknown, ok := errors.AsType[*unknownError](err); ok {
+		return unknown.cause
+	}
+	return err
+}
+
 type unknownError struct{ cause error }
 
 func (e *unknownError) Error() string { return xa.ErrOutcomeUnknown.Error() + ": " + e.cause.Error() }

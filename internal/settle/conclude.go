@@ -1,0 +1,75 @@
+package settle
+
+import (
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/step"
+)
+
+// conclude gives the job's outcome to the log, and then to the local resources.
+func (n *Node) conclude(j *Job) error {
+	// The heuristic record goes first, since the decision that could reveal it again is about to go.
+	err := n.recordHeuristic(j)
+	if j.Concluded {
+		return nil
+	}
+	commit, doubtful := j.Outcome == participant.Committed, j.doubtful()
+	if err == nil && (len(j.Sets) > 0 || j.Logged || commit && j.Last != nil) {
+		err = n.write(false, func(batch *logstore.Batch) { n.fillConclusion(batch, j, commit, doubtful) })
+	}
+	if err != nil && j.ID.Run != n.Run.Number {
+		return err
+	}
+	// A log that failed just now does not change the outcome. It serves nothing more, and the record that
+	// the next run needs stays where it is, so a live transaction can publish all the same.
+	if commit {
+		step.Reach(n.Hook, step.Applied, j.ID)
+	}
+	if j.Last != nil && err == nil {
+		j.Last.Ledger.finish(j.Seq, commit)
+	}
+	outcome := j.Outcome
+	if doubtful {
+		outcome = participant.Unknown
+	}
+	j.Release(outcome)
+	if commit && len(j.Locals) > 0 {
+		step.Reach(n.Hook, step.Published, j.ID)
+	}
+	return nil
+}
+
+func (n *Node) fillConclusion(batch *logstore.Batch, j *Job, commit, doubtful bool) {
+	for _, set := range j.Sets {
+		if commit || doubtful && n.Store.Cached(set.Area) {
+			batch.Apply(set.Area, set.Set, doubtful)
+		}
+		if j.Forced {
+			batch.DropPrepared(set.Area, j.ID.Branch(set.Area))
+		}
+	}
+	if j.Logged {
+		batch.DropDecision(j.ID.String())
+	}
+	if !commit {
+		return
+	}
+	if j.Last != nil {
+		batch.Mark(j.Last.Name, j.Seq)
+	}
+	for _, b := range j.Branches {
+		if len(j.Sets) > 0 && b.Receipt != "" && !doubtful {
+			batch.PutReceipt(b.Name, b.Receipt)
+		}
+	}
+}
+
+// Release finishes the job's local branches.
+func (j *Job) Release(outcome participant.Outcome) {
+	for _, local := range j.Locals {
+		if notify := local.Branch.Finish(outcome); notify != nil {
+			j.Notices = append(j.Notices, notify)
+		}
+	}
+	j.Concluded = true
+}

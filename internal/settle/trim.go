@@ -1,0 +1,120 @@
+package settle
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/step"
+)
+
+var errMismatch = errors.New("the commit records are not those that were written")
+
+// Trim deletes the finished records. It also checks that the database still has all it committed, and so
+// is worth calling when there are none. Examine must have succeeded.
+func (l *Ledger) Trim(ctx context.Context) error {
+	state, enrolled := l.snapshot()
+	if !enrolled || !state.Active || l.behind != nil {
+		return l.behind
+	}
+	err := l.trim(ctx, state)
+	if errors.Is(err, errMismatch) {
+		_, err = l.reconcile(ctx, true)
+	}
+	return err
+}
+
+func (l *Ledger) trim(ctx context.Context, state logstore.DatabaseState) error {
+	through, doomed, keep := l.plan(state)
+	if err := l.checkParked(ctx, keep, state.Watermark); err != nil {
+		return err
+	}
+	if len(doomed) > 0 {
+		// This sync is what lets the records go: their write sets were applied before it.
+		err := l.save(true, func(next *logstore.DatabaseState, _ *logstore.Batch) {
+			next.Requested = max(next.Requested, through)
+		})
+		if err != nil {
+			return err
+		}
+		step.Pass(l.node.Hook, step.TrimSynced)
+	}
+	err := l.resource.Database.Trim(ctx, l.node.Run.Owner(), through, keep, func(before participant.Page) error {
+		if !before.Enrolled || before.Watermark < state.Watermark || before.Watermark > max(state.Requested, through) ||
+			len(missing(doomed, before)) > 0 {
+			return errMismatch
+		}
+		return nil
+	})
+	if err != nil || len(doomed) == 0 {
+		return err
+	}
+	step.Pass(l.node.Hook, step.TrimDeleted)
+	l.forget(doomed)
+	return l.save(false, func(next *logstore.DatabaseState, batch *logstore.Batch) {
+		next.Watermark, next.Kept = through, keep
+		if batch != nil {
+			batch.DropMarks(l.resource.Name, through, keep)
+		}
+	})
+}
+
+// plan returns the next watermark, and in order the records up to it that go and that stay.
+func (l *Ledger) plan(state logstore.DatabaseState) (through uint64, doomed, keep []uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	through = l.node.lastSeq()
+	for seq := range l.open {
+		through = min(through, seq-1)
+	}
+	for _, seq := range l.finished {
+		if seq <= through {
+			doomed = append(doomed, seq)
+		}
+	}
+	if len(doomed) == 0 {
+		through = state.Watermark
+	}
+	for seq := range l.parked {
+		if seq <= through {
+			keep = append(keep, seq)
+		}
+	}
+	slices.Sort(doomed)
+	slices.Sort(keep)
+	return through, doomed, keep
+}
+
+// checkParked makes sure of the records that the watermark is about to pass without deleting.
+func (l *Ledger) checkParked(ctx context.Context, keep []uint64, watermark uint64) error {
+	first, _ := slices.BinarySearch(keep, watermark+1)
+	if keep = keep[first:]; len(keep) == 0 {
+		return nil
+	}
+	page, err := l.resource.Database.ReadRecords(ctx, l.node.Run.Owner(), keep[0], keep[len(keep)-1])
+	if err == nil && len(missing(keep, page)) > 0 {
+		err = l.node.distrust(l.lossError("a commit record is missing"))
+	}
+	return err
+}
+
+// missing returns those of the committed records that the page's database should have and does not.
+func missing(committed []uint64, page participant.Page) (lost []uint64) {
+	present := seqsOf(page)
+	for _, seq := range committed {
+		if seq > page.Watermark && !contains(present, seq) {
+			lost = append(lost, seq)
+		}
+	}
+	return lost
+}
+
+func seqsOf(page participant.Page) []uint64 {
+	seqs := make([]uint64, len(page.Records))
+	for i, record := range page.Records {
+		seqs[i] = record.Seq
+	}
+	return seqs
+}

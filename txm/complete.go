@@ -1,0 +1,282 @@
+package txm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/xa"
+)
+
+// ErrOwnedByRun reports a manual Commit or Rollback of a transaction that Run began.
+var ErrOwnedByRun = errors.New("txm: Run ends this transaction; return an error from the function, or call SetRollbackOnly")
+
+// The second phase is repeated with a pause that doubles between these.
+const (
+	firstCompletionPause = 5 * time.Millisecond
+	lastCompletionPause  = 500 * time.Millisecond
+)
+
+// Commit commits the transaction. Nil means that it has, for good. If a database went down after the
+// decision, its rows follow when it is back, and the transaction's cache keys are guarded until then.
+//
+// Otherwise the error matches one of these:
+//   - [xa.ErrRolledBack]: nothing took effect. It matches [xa.ErrConflict] too if a retry is worthwhile.
+//   - [xa.ErrOutcomeUnknown]: all of it may have taken effect. Recovery settles it either way.
+//   - [xa.ErrHeuristic]: someone ended a prepared branch otherwise. It is an [*xa.HeuristicError].
+//
+// A second call fails with [xa.ErrTxDone]. Until the decision, the end of ctx rolls back.
+func (t *Transaction) Commit(ctx context.Context) error {
+	if err := t.checkNotOwned(); err != nil {
+		return err
+	}
+	return t.commit(ctx)
+}
+
+// Rollback rolls the transaction back, even if ctx has ended. On a transaction that has ended it does
+// nothing and returns an error that matches [xa.ErrTxDone], so it is always safe to defer.
+func (t *Transaction) Rollback(ctx context.Context) error {
+	if err := t.checkNotOwned(); err != nil {
+		return err
+	}
+	return t.rollbackByOwner(ctx)
+}
+
+func (t *Transaction) checkNotOwned() error {
+	if !t.owned {
+		return nil
+	}
+	return joinErrors(t.Err(), ErrOwnedByRun)
+}
+
+// claimLocked lets only the first Commit or Rollback proceed.
+func (t *Transaction) claimLocked() error {
+	if !t.claimed {
+		t.claimed = true
+		return nil
+	}
+	if err := t.errLocked(); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: it is being committed", xa.ErrTxDone)
+}
+
+func (t *Transaction) rollbackByOwner(ctx context.Context) error {
+	t.checkInterrupted()
+	t.mu.Lock()
+	if err := t.claimLocked(); err != nil {
+		t.mu.Unlock()
+		return err
+	}
+	if t.interrupted != nil {
+		t.mu.Unlock()
+		t.awaitOver()
+		return t.Err()
+	}
+	t.setStatus(StatusRollingBack)
+	t.closeDoneLocked()
+	t.mu.Unlock()
+	t.rollBack(ctx)
+	return nil
+}
+
+func (t *Transaction) commit(ctx context.Context) error {
+	t.checkInterrupted()
+	if ctx.Err() != nil && t.parent.Err() == nil {
+		t.SetRollbackOnly(cancelled(ctx))
+	}
+	t.mu.Lock()
+	if err := t.claimLocked(); err != nil {
+		t.mu.Unlock()
+		return err
+	}
+	for t.loadStatus() == StatusActive {
+		before := t.nextBeforeLocked()
+		if before == nil {
+			break
+		}
+		t.mu.Unlock()
+		t.runBefore(ctx, before)
+		t.mu.Lock()
+	}
+	if t.doom == nil && t.extras != nil && t.extras.changingSavepoints {
+		t.doom = errors.New("another goroutine was in the middle of a savepoint operation")
+	}
+
+	switch doom := t.doom; {
+	case t.interrupted != nil:
+		t.mu.Unlock()
+		t.awaitOver()
+		return t.Err()
+	case doom != nil:
+		t.setStatus(StatusRollingBack)
+		t.closeDoneLocked()
+		t.mu.Unlock()
+		t.rollBack(ctx)
+		return participant.RolledBackBy(doom)
+	}
+	t.setStatus(StatusPreparing)
+	if len(t.remotes) == 0 && len(t.locals) <= 1 {
+		t.mu.Unlock()
+		return t.commitAlone(ctx)
+	}
+	voting, stopVoting := context.WithCancelCause(ctx)
+	defer stopVoting(nil)
+	t.stopVoting = stopVoting
+	t.mu.Unlock()
+	return t.commitAll(voting)
+}
+
+// decide is the transition after which only the protocol itself can still roll the transaction back.
+func (t *Transaction) decide() error {
+	t.checkInterrupted()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.interrupted != nil {
+		return t.interrupted
+	}
+	if t.doom != nil {
+		return t.doom
+	}
+	t.setStatus(StatusCommitting)
+	return nil
+}
+
+// abort starts the rollback of a commit that failed, and returns the commit's error.
+func (t *Transaction) abort(cause error) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.setStatus(StatusRollingBack)
+	t.closeDoneLocked()
+	if t.interrupted != nil && !errors.Is(cause, t.interrupted) {
+		cause = joinErrors(t.interrupted, cause)
+	}
+	return participant.RolledBackBy(cause)
+}
+
+// newJob takes the branches from a transaction that accepts no more work.
+func (t *Transaction) newJob() (*settle.Job, []*remote) {
+	job := &settle.Job{ID: t.id(), Since: time.Now(), Locals: t.locals}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var remotes []*remote
+	for _, b := range t.remotes {
+		if b.started {
+			remotes, job.Branches = append(remotes, b), append(job.Branches, &b.Branch)
+		}
+	}
+	return job, remotes
+}
+
+// rollBack undoes a transaction that never began to commit.
+func (t *Transaction) rollBack(ctx context.Context) {
+	job, remotes := t.newJob()
+	job.Outcome = participant.RolledBack
+	_, _ = t.complete(ctx, job, remotes) // no branch is prepared, so none can go its own way
+}
+
+// complete carries out the job's outcome for as long as a caller can be kept waiting, and leaves the rest
+// to recovery. With StatusUnknown it returns the error that says why.
+func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*remote) (Status, error) {
+	node := t.manager.node
+	if len(job.Branches) > 0 || job.Last != nil && job.Outcome == participant.Unknown {
+		var cancel context.CancelFunc
+		ctx, cancel = node.Bound(ctx)
+		defer cancel()
+	}
+	if job.Outcome == participant.RolledBack {
+		for _, b := range remotes {
+			_ = b.end(ctx, xa.Fail) // the rollback follows whatever this says
+		}
+	}
+	unfinished := node.Advance(ctx, job)
+	hopeless := job.Outcome == participant.Unknown && job.Last == nil
+	for pause := firstCompletionPause; unfinished != nil && !job.Concluded && !hopeless && sleep(ctx, pause); {
+		if err := node.Advance(ctx, job); err == nil || ctx.Err() == nil {
+			unfinished = err // the last error before the deadline says more than the deadline
+		}
+		pause = min(2*pause, lastCompletionPause)
+	}
+
+	err := node.Damage(job)
+	status, concluded, notices := statusOf(job.Outcome, err), job.Concluded, job.Notices
+	if job.Outcome == participant.Unknown {
+		err = participant.UnknownBecause(unfinished)
+	}
+	t.setStatus(status)
+	if unfinished != nil {
+		t.passToRecovery(job) // before leaving, so that recovery never takes its branches for abandoned
+	}
+	t.leave()
+	defer t.manager.live.busy.Done()
+	if concluded {
+		t.afterCompletion(status, notices)
+	}
+	return status, err
+}
+
+func (t *Transaction) passToRecovery(job *settle.Job) {
+	if !job.Concluded {
+		job.Afterwards = func(outcome participant.Outcome, damage error, notices []func(context.Context)) {
+			status := statusOf(outcome, damage)
+			if outcome != participant.Unknown {
+				t.setStatus(status)
+			}
+			t.afterCompletion(status, notices)
+		}
+	}
+	if job.Last != nil {
+		job.Last.Ledger.Park(job)
+	}
+	t.manager.node.Defer(job)
+}
+
+func statusOf(outcome participant.Outcome, damage error) Status {
+	switch {
+	case damage != nil || outcome == participant.Unknown:
+		return StatusUnknown
+	case outcome == participant.Committed:
+		return StatusCommitted
+	}
+	return StatusRolledBack
+}
+
+// leave ends the transaction's life, once it has its last status.
+func (t *Transaction) leave() {
+	t.manager.live.remove(t)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.over = true
+	t.closeDoneLocked()
+	if t.unwatch != nil {
+		t.unwatch()
+	}
+	if t.extras != nil && t.extras.ended != nil {
+		close(t.extras.ended)
+	}
+}
+
+// awaitOver waits for the rollback that an interruption started, so that the owner finds the locks free.
+func (t *Transaction) awaitOver() {
+	t.mu.Lock()
+	if t.over {
+		t.mu.Unlock()
+		return
+	}
+	ended := make(chan struct{})
+	t.extrasLocked().ended = ended
+	t.mu.Unlock()
+	<-ended
+}
+
+func sleep(ctx context.Context, d time.Duration) (awake bool) {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,0 +1,163 @@
+package txm
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/txid"
+	"github.com/xacache/xacache/recovery"
+	"github.com/xacache/xacache/wal"
+	"github.com/xacache/xacache/xa"
+)
+
+const (
+	defaultTimeout           = time.Minute
+	defaultCompletionTimeout = 10 * time.Second
+)
+
+// ErrClosed is matched by the error of a transaction that begins after [Manager.Close], or that Close
+// rolled back.
+var ErrClosed = errors.New("txm: the transaction manager is closed")
+
+// Config configures a manager. The zero value works.
+type Config struct {
+	// Log keeps the decisions. Without one the manager runs the transactions that need no local record,
+	// such as volatile caches with one PostgreSQL, and refuses the others.
+	Log *wal.Log
+
+	// Resources are those that recovery looks after, and must have different names. A durable resource
+	// that is not listed cannot be enlisted. List volatile cache managers too, so that after a crash they
+	// keep no row that is about to change.
+	Resources []xa.Resource
+
+	// Timeout is that of a transaction which sets none. The default is one minute.
+	Timeout time.Duration
+
+	// ResourceTimeouts limit how long a transaction may go on once it has enlisted the named resource.
+	ResourceTimeouts map[string]time.Duration
+
+	// CompletionTimeout bounds the wait for the deciding commit, then the wait for the other branches to
+	// follow, and each call that recovery makes. What is not done by then passes to recovery. The default
+	// is ten seconds.
+	CompletionTimeout time.Duration
+
+	// Logger hears what recovery does, and of callbacks that panic. The default is slog.Default.
+	Logger *slog.Logger
+}
+
+// Manager is a transaction manager. It is safe for concurrent use.
+type Manager struct {
+	node             *settle.Node
+	recoverer        *recovery.Recoverer
+	timeout          time.Duration
+	resourceTimeouts map[string]time.Duration
+	live             registry
+	close            func() error
+}
+
+// Open returns a manager, after a first attempt to finish whatever an earlier run left. It succeeds while
+// a resource is down: recovery goes on in the background, and only what depends on it waits. The context
+// bounds Open alone.
+func Open(ctx context.Context, config Config) (*Manager, error) {
+	m, err := open(ctx, config)
+	if err != nil {
+		return nil, fmt.Errorf("txm: %w", err)
+	}
+	return m, nil
+}
+
+func open(ctx context.Context, config Config) (*Manager, error) {
+	resources, err := config.resources()
+	if err != nil {
+		return nil, err
+	}
+	m := &Manager{timeout: cmp.Or(config.Timeout, defaultTimeout), resourceTimeouts: maps.Clone(config.ResourceTimeouts)}
+	m.live.init()
+	m.node = &settle.Node{
+		Manager:   &m.live,
+		Store:     (*logstore.Store)(config.Log),
+		Resources: resources,
+		Timeout:   cmp.Or(config.CompletionTimeout, defaultCompletionTimeout),
+		Logger:    cmp.Or(config.Logger, slog.Default()),
+		Hook:      step.HookFrom(ctx),
+	}
+	if config.Log == nil {
+		m.node.Run = anonymousRun(resources)
+	} else if m.node.Run, m.node.Clean, err = m.node.Store.BeginRun(); err != nil {
+		return nil, err
+	}
+	if err := m.node.Load(); err != nil {
+		return nil, errors.Join(err, m.node.Close(false))
+	}
+	var stopRecovery func() error
+	if m.recoverer, stopRecovery, err = recovery.Start(xa.NewContext(ctx, nil), m.node); err != nil {
+		return nil, err
+	}
+	m.close = sync.OnceValue(func() error {
+		m.live.drain()
+		return stopRecovery()
+	})
+	return m, nil
+}
+
+func (c Config) resources() (map[string]*settle.Resource, error) {
+	if c.Timeout < 0 || c.CompletionTimeout < 0 {
+		return nil, errors.New("a timeout is negative; leave it zero for the default")
+	}
+	resources := map[string]*settle.Resource{}
+	for _, r := range c.Resources {
+		resource, err := settle.Describe(r)
+		if err != nil {
+			return nil, err
+		}
+		if resources[resource.Name] != nil {
+			return nil, nameClash(resource.Name)
+		}
+		resources[resource.Name] = resource
+	}
+	for name, timeout := range c.ResourceTimeouts {
+		if resources[name] == nil || timeout <= 0 {
+			return nil, fmt.Errorf("ResourceTimeouts has %v for %q; give a positive timeout, and a name from Resources", timeout, name)
+		}
+	}
+	return resources, nil
+}
+
+func nameClash(name string) error {
+	return fmt.Errorf("two resources are named %q; give each a Name of its own", name)
+}
+
+// anonymousRun stands in for the identity that a log would give. The next process with the same resources
+// gets the same node, and so can find this one's sessions.
+func anonymousRun(resources map[string]*settle.Resource) txid.Run {
+	hash := fnv.New64a()
+	for _, name := range slices.Sorted(maps.Keys(resources)) {
+		fmt.Fprintf(hash, "%q", name)
+	}
+	return txid.Run{Node: txid.Node(hash.Sum64()), Number: rand.Uint64(), Anonymous: true}
+}
+
+// Recovery returns the manager's recovery, which reports what is unfinished.
+func (m *Manager) Recovery() *recovery.Recoverer { return m.recoverer }
+
+// Close lets the commits in flight finish, rolls back the other transactions, and stops recovery. What
+// that leaves unfinished is settled by the next Open on the same log. Close the resources afterwards, and
+// the log last. Close may be called more than once, but not from a transaction's callback.
+func (m *Manager) Close() error {
+	if err := m.close(); err != nil {
+		return fmt.Errorf("txm: %w", err)
+	}
+	return nil
+}

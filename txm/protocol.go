@@ -1,0 +1,202 @@
+package txm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/xa"
+)
+
+// commitAlone commits a transaction with at most one branch, which is local. It is commitAll without the
+// bookkeeping that only other branches need.
+func (t *Transaction) commitAlone(ctx context.Context) (err error) {
+	var local settle.LocalBranch
+	var writes participant.Writes
+	if len(t.locals) == 1 {
+		local = t.locals[0]
+		writes, err = local.Branch.Prepare(ctx)
+	}
+	if err == nil {
+		t.reach(step.Guarded)
+		err = t.decide()
+	}
+	outcome := participant.Committed
+	if err != nil {
+		outcome, err = participant.RolledBack, t.abort(err)
+	} else if len(writes.Set) > 0 {
+		if err = local.Resource.Area.Write(writes.Set, true); err != nil {
+			outcome, err = participant.LogFailure(err)
+		}
+	}
+	if err == nil {
+		t.reach(step.Decided)
+	}
+
+	var notices []func(context.Context)
+	if local.Branch != nil {
+		if notify := local.Branch.Finish(outcome); notify != nil {
+			notices = append(notices, notify)
+		}
+	}
+	t.finishInPlace(statusOf(outcome, nil), notices)
+	return err
+}
+
+// finishInPlace ends a transaction that leaves nothing to recovery.
+func (t *Transaction) finishInPlace(status Status, notices []func(context.Context)) {
+	t.setStatus(status)
+	t.leave()
+	defer t.manager.live.busy.Done()
+	t.afterCompletion(status, notices)
+}
+
+func (t *Transaction) reach(s step.Step) {
+	if hook := t.manager.node.Hook; hook != nil {
+		hook(s, t.ID())
+	}
+}
+
+// commit is the state of one commit, up to its decision.
+type commit struct {
+	*settle.Job
+	tx      *Transaction
+	node    *settle.Node
+	remotes []*remote
+
+	// sole is the only writer, which commits in one phase.
+	sole *remote
+	// foreign are the local branches whose write sets belong in a log other than the manager's.
+	foreign []settle.LocalBranch
+}
+
+// commitAll runs the first phase within ctx, makes the decision, and carries it out.
+func (t *Transaction) commitAll(ctx context.Context) error {
+	c := &commit{tx: t, node: t.manager.node}
+	c.Job, c.remotes = t.newJob()
+
+	err := c.vote(ctx)
+	if err == nil {
+		t.setStatus(StatusPrepared)
+		t.reach(step.Prepared)
+		err = t.decide()
+	}
+	if err != nil {
+		c.Outcome = participant.RolledBack
+	} else if c.Outcome, err = c.decide(ctx); c.Outcome == participant.Committed {
+		t.reach(step.Decided)
+	}
+
+	if c.Outcome == participant.Unknown && c.Last == nil && !c.Logged {
+		return c.giveUp(ctx, err)
+	}
+	if c.Outcome == participant.RolledBack {
+		err = t.abort(err)
+	}
+	status, failure := t.complete(ctx, c.Job, c.remotes)
+	if status == StatusRolledBack {
+		return participant.RolledBackBy(err)
+	}
+	return failure
+}
+
+// decide makes the one durable write that commits the transaction.
+func (c *commit) decide(ctx context.Context) (participant.Outcome, error) {
+	switch {
+	case c.sole != nil:
+		return c.commitOnePhase(ctx)
+	case c.Last != nil:
+		return c.commitLastResource(ctx)
+	case c.Logged:
+		return logOutcome(c.node.Store.Write(true, func(batch *logstore.Batch) {
+			c.PutPrepared(batch)
+			batch.PutDecision(c.Decision())
+		}))
+	}
+	return c.commitLocals()
+}
+
+func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error) {
+	ctx, cancel := c.node.Bound(ctx)
+	defer cancel()
+	b := c.sole
+	b.State = settle.Done
+	err := settle.Safely(func() error {
+		if database := b.Resource.Database; database != nil && len(c.Locals) > 0 {
+			// A cache is about to keep what it loaded here, and must not get ahead of the disk.
+			return database.CommitLast(ctx, b.Xid, "", nil)
+		}
+		return b.Resource.XA.Commit(ctx, b.Xid, true)
+	})
+	switch code := xa.CodeOf(err); {
+	case code >= xa.HeuristicMixed && code <= xa.HeuristicHazard:
+		b.Heuristic = code
+		return participant.Committed, nil
+	case code == xa.UnknownXid:
+		return participant.RolledBack, &settle.Failure{Resource: b.Name, Err: err}
+	}
+	return commitOutcome(b.Name, err)
+}
+
+func (c *commit) commitLastResource(ctx context.Context) (participant.Outcome, error) {
+	ctx, cancel := c.node.Bound(ctx)
+	defer cancel()
+	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last })
+	record := &participant.Record{Seq: c.Seq, Data: c.Decision().Encode()}
+	return commitOutcome(c.Last.Name, c.Last.Database.CommitLast(ctx, c.ID.Branch(c.Last.Name), c.node.Run.Owner(), record))
+}
+
+// commitLocals decides a transaction whose durable writes, if any, all go to one log in one batch.
+func (c *commit) commitLocals() (participant.Outcome, error) {
+	sets, store := c.Sets, c.node.Store
+	for _, local := range c.foreign {
+		sets, store = append(sets, logstore.AreaSet{Area: local.Resource.Name, Set: local.Set}), local.Resource.Area.Store()
+	}
+	if c.Sets = nil; len(sets) == 0 {
+		return participant.Committed, nil
+	}
+	return logOutcome(store.Write(true, func(batch *logstore.Batch) {
+		for _, set := range sets {
+			batch.Apply(set.Area, set.Set, false)
+		}
+	}))
+}
+
+func logOutcome(err error) (participant.Outcome, error) {
+	if err != nil {
+		return participant.LogFailure(err)
+	}
+	return participant.Committed, nil
+}
+
+func commitOutcome(resource string, err error) (participant.Outcome, error) {
+	switch {
+	case err == nil:
+		return participant.Committed, nil
+	case errors.Is(err, xa.ErrRolledBack):
+		return participant.RolledBack, &settle.Failure{Resource: resource, Err: err}
+	}
+	return participant.Unknown, &settle.Failure{Resource: resource, Err: participant.WithoutUnknown(err)}
+}
+
+// giveUp ends a one-phase commit that got no answer. It left no record, so there is nothing to ask.
+func (c *commit) giveUp(ctx context.Context, cause error) error {
+	ctx, cancel := c.node.Bound(ctx)
+	defer cancel()
+	for _, b := range c.Branches {
+		if b.State != settle.Done { // it only read, or is volatile
+			_ = settle.Safely(func() error { return b.Resource.XA.Rollback(ctx, b.Xid) })
+		}
+	}
+	c.Release(participant.Unknown)
+	c.tx.finishInPlace(StatusUnknown, c.Notices)
+	if c.sole == nil {
+		return cause // the log's
+	}
+	return participant.UnknownBecause(fmt.Errorf("check whether the work is there before repeating it: %w", cause))
+}
