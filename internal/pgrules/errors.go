@@ -1,0 +1,91 @@
+package pgrules
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/xacache/xacache/xa"
+)
+
+// The SQLSTATEs that we tell apart.
+const (
+	featureNotSupported   = "0A000"
+	invalidParameter      = "22023"
+	inFailedTransaction   = "25P02"
+	undefinedSchema       = "3F000"
+	serializationFailure  = "40001"
+	completionUnknown     = "40003"
+	deadlockDetected      = "40P01"
+	insufficientPrivilege = "42501"
+	undefinedObject       = "42704"
+	undefinedTable        = "42P01"
+	outOfMemory           = "53200" // also: no slot for a prepared transaction
+	notInPrerequisite     = "55000" // prepared transactions are disabled, or this one is busy
+)
+
+type serverError interface {
+	error
+	SQLState() string
+}
+
+// sqlState returns the server's code for err, or "" if err is not the server's.
+func sqlState(err error) string {
+	if server, ok := errors.AsType[serverError](err); ok {
+		return server.SQLState()
+	}
+	return ""
+}
+
+// conflictError reads as its cause, and matches xa.ErrConflict too.
+type conflictError struct{ error }
+
+func (e conflictError) Unwrap() error { return e.error }
+
+func (conflictError) Is(target error) bool { return target == xa.ErrConflict }
+
+// rolledBack returns the error of a branch that is certainly gone.
+func rolledBack(cause error) error {
+	code := xa.RolledBack
+	switch state := sqlState(cause); {
+	case state == serializationFailure:
+		code = xa.RolledBackTransient
+	case state == deadlockDetected:
+		code = xa.RolledBackDeadlock
+	case strings.HasPrefix(state, "23"):
+		code = xa.RolledBackIntegrity
+	}
+	return &xa.Error{Code: code, Err: cause}
+}
+
+// refused reports whether the error of a COMMIT or PREPARE, which left its connection in that status,
+// proves that it had no effect.
+func refused(err error, status Status) bool {
+	if _, unsent := errors.AsType[unsentError](err); unsent || status == Aborted {
+		return true
+	}
+	state := sqlState(err)
+	if status == Broken || len(state) != len(completionUnknown) || state == completionUnknown {
+		return false
+	}
+	switch state[:2] {
+	case "08", "57", "58", "XX": // a pooler's lost server, a cancellation, a failure of the server itself
+		return false
+	}
+	return true
+}
+
+// explainPrepare adds the remedy to the server's refusal of a PREPARE.
+func explainPrepare(err error) error {
+	switch sqlState(err) {
+	case notInPrerequisite, outOfMemory:
+		return fmt.Errorf("%w; this transaction needs PREPARE TRANSACTION: set max_prepared_transactions to at least "+
+			"max_connections and restart the server, or write to only one database in a transaction, with the Auto protocol", err)
+	case featureNotSupported:
+		return fmt.Errorf("%w; this transaction needs PREPARE TRANSACTION, which rules out NOTIFY, LISTEN, "+
+			"temporary tables and cursors WITH HOLD", err)
+	}
+	return err
+}
+
+func unavailable(err error) error { return &xa.Error{Code: xa.Unavailable, Err: err} }

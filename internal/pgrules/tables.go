@@ -1,0 +1,133 @@
+package pgrules
+
+import (
+	"context"
+	"fmt"
+	"hash/fnv"
+	"strings"
+)
+
+const (
+	recordsTable    = "xacache_commits"
+	watermarksTable = "xacache_watermarks"
+)
+
+// tables holds the quoted and qualified names of our tables.
+type tables struct {
+	schema              string // as it is, without quotes
+	records, watermarks string
+	insert              string
+}
+
+func tablesIn(schema string) *tables {
+	t := &tables{schema: schema, records: recordsTable, watermarks: watermarksTable}
+	if schema != "" {
+		t.records, t.watermarks = identifier(schema)+"."+recordsTable, identifier(schema)+"."+watermarksTable
+	}
+	t.insert = "insert into " + t.records + " (owner, seq, data) select $1::text, $2::int8, $3::bytea where " + flushed
+	return t
+}
+
+// DDL returns the statements that create the tables in schema, or with "" in the current one.
+func DDL(schema string) string { return strings.Join(tablesIn(schema).ddl(), ";\n") + ";\n" }
+
+// ddl suits a queue. Vacuum comes after a fixed number of deletions, and does not give pages back,
+// because that takes a lock that stalls commits. Records live too briefly to repay compression.
+func (t *tables) ddl() []string {
+	return []string{
+		"create table if not exists " + t.records + ` (
+  owner text collate "C" not null,
+  seq bigint not null,
+  data bytea not null,
+  primary key (owner, seq)
+) with (
+  autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000,
+  autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false
+)`,
+		"alter table " + t.records + " alter data set storage external",
+		"create table if not exists " + t.watermarks + ` (
+  owner text collate "C" primary key,
+  watermark bigint not null,
+  anonymous boolean not null,
+  trimmed_at timestamptz not null
+) with (fillfactor = 50)`,
+	}
+}
+
+func (t *tables) grants() string {
+	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s, %s to the_role;",
+		identifier(t.schema), t.records, t.watermarks)
+}
+
+// resolve returns the tables' names, asking the server for the schema the first time.
+func (r *Resource) resolve(ctx context.Context) (*tables, error) {
+	if t := r.tables.Load(); t != nil {
+		return t, nil
+	}
+	reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
+	if err != nil {
+		return nil, err
+	}
+	if reply.value() == "" {
+		return nil, fmt.Errorf("%s has no schema for its commit records, because the search_path names none that exists; set Schema in its config", r.config.Name)
+	}
+	r.tables.CompareAndSwap(nil, tablesIn(reply.value()))
+	return r.tables.Load(), nil
+}
+
+// create makes whatever is missing. If nothing is, it needs no right to create.
+func (t *tables) create(ctx context.Context, conn Conn) error {
+	// IF NOT EXISTS does not make concurrent creation safe; the lock does.
+	reply, err := conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), fmt.Sprintf(
+		"select (select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text "+
+			"from pg_catalog.pg_namespace n where nspname = %s", recordsTable, watermarksTable, literal(t.schema)))
+	if err != nil {
+		return err
+	}
+	var script []string
+	switch reply.value() {
+	case "2":
+	case "":
+		script = append([]string{"create schema if not exists " + identifier(t.schema)}, t.ddl()...)
+	default:
+		script = t.ddl()
+	}
+	_, err = conn.Query(ctx, append(script, "commit")...)
+	if sqlState(err) == insufficientPrivilege {
+		return fmt.Errorf("the tables for commit records are missing, and this role may not create them: %w; "+
+			"use the TwoPhase protocol, which needs none, or have an administrator run:\n%s;\n%s", err, strings.Join(script, ";\n"), t.grants())
+	}
+	return err
+}
+
+// explainTables adds the remedy to an error about our tables.
+func (r *Resource) explainTables(err error) error {
+	t := r.tables.Load()
+	if err == nil || t == nil {
+		return err
+	}
+	ours := strings.Contains(err.Error(), recordsTable) || strings.Contains(err.Error(), watermarksTable)
+	switch {
+	case sqlState(err) == insufficientPrivilege && (ours || strings.HasSuffix(err.Error(), t.schema+" (SQLSTATE 42501)")):
+		return fmt.Errorf("%w; have an administrator run:\n%s", err, t.grants())
+	case isMissing(err) && ours:
+		return fmt.Errorf("%w; the tables for commit records are gone, and a restart of this program creates them again", err)
+	}
+	return err
+}
+
+func isMissing(err error) bool {
+	state := sqlState(err)
+	return state == undefinedTable || state == undefinedSchema
+}
+
+// limitIdling keeps a client that has vanished in mid-transaction from holding our locks for good.
+const limitIdling = "set local idle_in_transaction_session_timeout = '30s'"
+
+// exclusively returns a statement that locks a name until the transaction ends. It writes nothing, and
+// returns no row.
+func exclusively(name string) string {
+	hash := fnv.New64a()
+	hash.Write([]byte(name))
+	return fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock(%d::int8) is null", hash.Sum64()>>1)
+}

@@ -1,0 +1,264 @@
+// Package sqlbranch is what the branches of all SQL resources share, whatever the server and the driver:
+// the XA state, the rule of one caller at a time, and savepoint commands that arrive as text.
+//
+// Whoever uses a branch's connection holds the branch's turn. A rollback does not queue for the turn
+// behind the application: it revokes the branch, and interrupts whatever the holder is using.
+package sqlbranch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/xacache/xacache/internal/xastate"
+	"github.com/xacache/xacache/xa"
+)
+
+// abandonedAfter is how long open results may lie unread before the manager stops waiting for them.
+const abandonedAfter = 200 * time.Millisecond
+
+var (
+	errResultsOpen = errors.New("an earlier query's results are still open on the transaction's connection; " +
+		"close its Rows or BatchResults, or Scan its Row, first")
+	errRevoked = &xa.Error{Code: xa.RolledBack, Err: errors.New("the branch has been rolled back, or its database closed")}
+)
+
+// Interrupter is something that the holder of the turn may be blocked on.
+type Interrupter interface {
+	// Interrupt makes the holder's present and later calls fail. It runs beside them.
+	Interrupt(ctx context.Context)
+}
+
+type holder uint8
+
+const (
+	nobody holder = iota
+	application
+	completion // a vote or a commit, which a rollback must wait for
+)
+
+// Branch is the shared part of a branch. A resource embeds it, and sets Xid and Tx.
+type Branch struct {
+	Xid xa.Xid
+	Tx  xa.Transaction
+
+	revoked atomic.Bool   // rolled back before it was prepared
+	pause   atomic.Uint64 // not zero while the holder has results open and is not reading them
+	pauses  uint64        // the holder's count, which makes each pause differ from the last
+
+	mu      sync.Mutex
+	state   xastate.State
+	holder  holder
+	using   Interrupter
+	changed chan struct{} // made by a waiter; closed when holder or state changes
+}
+
+func (b *Branch) shared() *Branch { return b }
+
+// Work takes the turn for a statement.
+func (b *Branch) Work(ctx context.Context) error {
+	return b.take(ctx, application, false, func() error {
+		if err := b.state.CanWork(); err != nil {
+			return fmt.Errorf("%w: %w", xa.ErrTxDone, err)
+		}
+		return nil
+	})
+}
+
+// Adjust takes the turn for a savepoint call.
+func (b *Branch) Adjust(ctx context.Context) error {
+	return b.take(ctx, application, true, func() error {
+		if b.state <= xastate.Ended {
+			return nil
+		}
+		return b.canVoteLocked()
+	})
+}
+
+// Vote takes the turn for a prepare or a one-phase commit. An error that matches xa.ErrRolledBack is a
+// no vote, after which the caller must roll the branch back.
+func (b *Branch) Vote(ctx context.Context) error {
+	return b.take(ctx, completion, true, b.canVoteLocked)
+}
+
+func (b *Branch) canVoteLocked() error {
+	switch {
+	case b.revoked.Load():
+		return errRevoked
+	case b.state == xastate.Gone:
+		return xastate.Unknown(b.Xid)
+	}
+	return b.state.CanVote()
+}
+
+// take waits for the turn. The manager's calls do not wait for results that nobody is reading.
+func (b *Branch) take(ctx context.Context, as holder, manager bool, allowedLocked func() error) error {
+	for {
+		b.mu.Lock()
+		if err := allowedLocked(); err != nil {
+			b.mu.Unlock()
+			return err
+		}
+		if b.holder == nobody {
+			b.holder = as
+			b.mu.Unlock()
+			return nil
+		}
+		changed := b.changedLocked()
+		b.mu.Unlock()
+
+		err := b.wait(ctx, changed, manager)
+		if err == nil && !manager {
+			err = b.Tx.Err()
+		}
+		if err != nil && as == completion {
+			return &xa.Error{Code: xa.RolledBack, Err: err}
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (b *Branch) wait(ctx context.Context, changed <-chan struct{}, manager bool) error {
+	var patience <-chan time.Time
+	if manager {
+		patience = time.After(abandonedAfter)
+	}
+	pause := b.pause.Load()
+	var err error
+	select {
+	case <-patience:
+		if pause != 0 && pause == b.pause.Load() {
+			return errResultsOpen
+		}
+		return nil
+	case <-changed:
+		if !b.revoked.Load() {
+			return nil
+		}
+		err = b.Ended()
+	case <-b.Tx.Done():
+		err = b.Ended()
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	if pause != 0 || b.pause.Load() != 0 {
+		return fmt.Errorf("%w: %w", err, errResultsOpen)
+	}
+	return fmt.Errorf("%w: while waiting for another statement on the transaction's connection", err)
+}
+
+// Using names what a rollback must interrupt from now on. It reports false if that is too late.
+func (b *Branch) Using(what Interrupter) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.using = what
+	return !b.revoked.Load()
+}
+
+// Pause says that the holder has returned to the application with results open.
+func (b *Branch) Pause() {
+	b.pauses++
+	b.pause.Store(b.pauses)
+}
+
+// Resume says that the holder is reading its results.
+func (b *Branch) Resume() { b.pause.Store(0) }
+
+// Revoked reports whether the branch has been rolled back.
+func (b *Branch) Revoked() bool { return b.revoked.Load() }
+
+// Ended returns the error for work that the transaction's end has cut short.
+func (b *Branch) Ended() error {
+	if err := b.Tx.Err(); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: %w", xa.ErrTxDone, errRevoked)
+}
+
+// Yield gives up the turn. If the branch was revoked meanwhile, nobody will take the turn again, and
+// the connection is the caller's to dispose of.
+func (b *Branch) Yield() (revoked bool) {
+	b.Resume()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.holder = nobody
+	b.wakeLocked()
+	return b.revoked.Load()
+}
+
+// YieldAs gives up the turn that Vote took, and moves the branch to a new state.
+func (b *Branch) YieldAs(state xastate.State) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.state, b.holder = state, nobody
+	b.wakeLocked()
+}
+
+// Claim is what the caller of Finish has to clean up.
+type Claim struct {
+	// Was is the state that the branch had. If it is Gone there is nothing to do.
+	Was xastate.State
+	// Busy says that the application holds the turn. Only Using, which may be nil, can then be touched.
+	Busy  bool
+	Using Interrupter
+}
+
+// Finish ends the branch for a rollback, or for the commit of a prepared branch. It waits for a vote in
+// progress, and never for the application.
+func (b *Branch) Finish(ctx context.Context, commit bool) (Claim, error) {
+	b.mu.Lock()
+	for b.holder == completion {
+		changed := b.changedLocked()
+		b.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return Claim{}, &xa.Error{Code: xa.Retry, Err: fmt.Errorf("branch %v is voting: %w", b.Xid, ctx.Err())}
+		}
+		b.mu.Lock()
+	}
+	defer b.mu.Unlock()
+	if b.state < xastate.Prepared {
+		if commit {
+			return Claim{}, xastate.NotPrepared(b.Xid)
+		}
+		b.revoked.Store(true)
+	}
+	claim := Claim{Was: b.state, Busy: b.holder != nobody, Using: b.using}
+	b.state = xastate.Gone
+	b.wakeLocked()
+	return claim, nil
+}
+
+// transition applies a Start or an End, which never wait for the turn.
+func (b *Branch) transition(apply func(*xastate.State, xa.Flags) error, flags xa.Flags) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.state == xastate.Gone:
+		return b.canVoteLocked()
+	case b.holder == completion:
+		return &xa.Error{Code: xa.ProtocolError, Err: fmt.Errorf("branch %v is voting", b.Xid)}
+	}
+	b.wakeLocked()
+	return apply(&b.state, flags)
+}
+
+func (b *Branch) changedLocked() <-chan struct{} {
+	if b.changed == nil {
+		b.changed = make(chan struct{})
+	}
+	return b.changed
+}
+
+func (b *Branch) wakeLocked() {
+	if b.changed != nil {
+		close(b.changed)
+		b.changed = nil
+	}
+}

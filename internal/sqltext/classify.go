@@ -1,0 +1,119 @@
+// Package sqltext tells what a piece of PostgreSQL text does to the transaction it runs in.
+package sqltext
+
+import "strings"
+
+// Kind is a class of statements.
+type Kind uint8
+
+// The kinds.
+const (
+	Ordinary   Kind = iota
+	Preamble        // takes no snapshot, and may have to precede the first statement that does: SET, LOCK
+	Savepoint       // SAVEPOINT name
+	RollbackTo      // ROLLBACK TO name
+	Release         // RELEASE name
+	Control         // begins or ends a transaction, or holds a savepoint command that does not stand alone
+)
+
+// Statement describes a text, which may hold several statements.
+type Statement struct {
+	Kind Kind
+	// Name is the savepoint's name as the server would fold it, or the keyword of a Control.
+	Name string
+	// Several is set if the text holds more than one statement.
+	Several bool
+	// Configures is set if the text shows that it changes a setting, such as the role.
+	Configures bool
+	// Notifies is set if the text shows that it queues a notification.
+	Notifies bool
+}
+
+// IsSavepointCommand reports whether s sets, rolls back to or releases a savepoint.
+func (s Statement) IsSavepointCommand() bool { return s.Kind >= Savepoint && s.Kind <= Release }
+
+// Then describes s followed by next, as in a batch.
+func (s Statement) Then(next Statement) Statement {
+	for _, part := range [...]Statement{s, next} {
+		switch {
+		case part.Kind == Control:
+			return part
+		case part.IsSavepointCommand():
+			return Statement{Kind: Control, Name: part.Keyword()}
+		}
+	}
+	s.Several = true
+	s.Configures = s.Configures || next.Configures
+	s.Notifies = s.Notifies || next.Notifies
+	return s
+}
+
+// Keyword returns the command tag of a savepoint command.
+func (s Statement) Keyword() string {
+	return [...]string{Savepoint: "SAVEPOINT", RollbackTo: "ROLLBACK", Release: "RELEASE", Control: s.Name}[s.Kind]
+}
+
+// Classify describes text. It reads past the first word of an ordinary statement only if a semicolon follows.
+func Classify(text string) Statement {
+	words := lexer{rest: text}
+	whole, seen := Statement{Kind: Preamble}, false
+	for !words.done() {
+		first := words.next()
+		if first == "" || first == ";" {
+			continue
+		}
+		if part := classifyOne(first, words); seen {
+			whole = whole.Then(part)
+		} else {
+			whole, seen = part, true
+		}
+		words.skipStatement(first)
+	}
+	whole.Configures = whole.Configures || strings.Contains(text, "set_config") || strings.Contains(text, "SET_CONFIG")
+	whole.Notifies = whole.Notifies || strings.Contains(text, "pg_notify") || strings.Contains(text, "PG_NOTIFY")
+	return whole
+}
+
+// classifyOne describes the statement that begins with first, and goes on in words.
+func classifyOne(first token, words lexer) Statement {
+	switch {
+	case first.is("select", "insert", "update", "delete", "with"):
+		return Statement{}
+	case first.is("set", "reset"):
+		return Statement{Kind: Preamble, Configures: true}
+	case first.is("lock", "show", "listen", "unlisten"):
+		return Statement{Kind: Preamble}
+	case first.is("notify"):
+		return Statement{Kind: Preamble, Notifies: true}
+	case first.is("savepoint"):
+		return named(Savepoint, words)
+	case first.is("release"):
+		words.skipBeforeName("savepoint")
+		return named(Release, words)
+	case first.is("rollback"):
+		words.skipBeforeName("work", "transaction")
+		if words.next().is("to") {
+			words.skipBeforeName("savepoint")
+			return named(RollbackTo, words)
+		}
+		return Statement{Kind: Control, Name: "ROLLBACK"}
+	case first.is("begin", "start", "commit", "end", "abort"):
+		return Statement{Kind: Control, Name: strings.ToUpper(string(first))}
+	case first.is("prepare"):
+		// "transaction" is also a legal name for a prepared statement.
+		if words.next().is("transaction") && !words.next().is("as", "(") {
+			return Statement{Kind: Control, Name: "PREPARE TRANSACTION"}
+		}
+	}
+	return Statement{}
+}
+
+// named reads the name that ends a savepoint command. A spelling that it does not know is a Control,
+// because the server might know it.
+func named(kind Kind, words lexer) Statement {
+	name, ok := words.next().identifier()
+	if !ok || !words.next().endsStatement() {
+		return Statement{Kind: Control, Name: Statement{Kind: kind}.Keyword()}
+	}
+	return Statement{Kind: kind, Name: name}
+}

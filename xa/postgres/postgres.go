@@ -1,0 +1,144 @@
+// Package postgres makes a PostgreSQL database, reached through pgx, a resource of a transaction manager.
+//
+// A [DB] has the query methods of a pgx pool. Each call runs in the transaction that its context
+// carries, which it joins by itself; without one, the call goes straight to the pool.
+//
+// It needs PostgreSQL 13 or later, and with the default protocol no change to the server's settings.
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/txid"
+)
+
+// Protocol says how the database commits together with other resources.
+type Protocol int
+
+// The protocols.
+const (
+	// Auto picks the cheapest safe protocol for each transaction. With one database that is a plain
+	// commit, which carries a record of the decision in a table of ours.
+	Auto Protocol = iota
+	// TwoPhase uses PREPARE TRANSACTION whenever there is a second writer. It needs no table, and needs
+	// max_prepared_transactions to be above zero.
+	TwoPhase
+)
+
+const (
+	defaultName             = "postgres"
+	defaultMaxWriteSetBytes = 64 << 10
+	maxSchemaBytes          = 63 // the server would cut a longer name short
+)
+
+// Config configures a [DB]. Its zero value works.
+type Config struct {
+	// Name identifies the database to recovery, so it must stay the same across restarts. It has at most
+	// 64 bytes. The default is "postgres".
+	Name string
+
+	// Protocol is Auto by default.
+	Protocol Protocol
+
+	// Schema holds the tables of commit records, which are created on first use; see [DDL]. The default
+	// is a new connection's current schema. It must stay the same across restarts.
+	Schema string
+
+	// MaxWriteSetBytes is the most that a transaction's durable cache writes may add to its commit
+	// record. Larger ones cost a forced write to the log instead. The default is 64 KiB.
+	MaxWriteSetBytes int
+
+	// KeepValuesOut sends all durable cache writes to the log, so that no cached key or value reaches
+	// the database, its backups or its replicas.
+	KeepValuesOut bool
+
+	// Direct, if set, reaches the same database as the same role without passing through a pooler such
+	// as PgBouncer. It serves the second phase of a commit, fencing and recovery, and should serve
+	// nothing else. The caller closes it, after the DB.
+	//
+	// By default those use up to four connections that the DB opens with the pool's configuration.
+	Direct *pgxpool.Pool
+}
+
+func (c Config) validate() error {
+	switch {
+	case c.Protocol != Auto && c.Protocol != TwoPhase:
+		return fmt.Errorf("protocol %d does not exist; use Auto or TwoPhase", c.Protocol)
+	case c.MaxWriteSetBytes < 0:
+		return fmt.Errorf("MaxWriteSetBytes is %d; use zero for the default, or KeepValuesOut for none", c.MaxWriteSetBytes)
+	case len(c.Schema) > maxSchemaBytes || strings.ContainsRune(c.Schema, 0):
+		return fmt.Errorf("schema %q is not a PostgreSQL name; use at most %d bytes, and no NUL", c.Schema, maxSchemaBytes)
+	}
+	return txid.CheckName(c.Name)
+}
+
+type port = participant.Port
+
+// DB is a PostgreSQL database that takes part in transactions. It is safe for concurrent use.
+type DB struct {
+	port
+	rules *pgrules.Resource
+	pool  *pgxpool.Pool
+	own   *pgxpool.Pool // nil with Config.Direct
+	// batches says that a statement may be sent in a batch without hiding it from the pool's tracer.
+	batches bool
+}
+
+// New returns a DB that runs statements on pool. It does not connect, so it succeeds while the server
+// is down. The caller closes the pool, after the DB.
+func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
+	config.Name = cmp.Or(config.Name, defaultName)
+	switch err := config.validate(); {
+	case err != nil:
+		return nil, fmt.Errorf("postgres: %w", err)
+	case pool == nil:
+		return nil, errors.New("postgres: the pool is nil; make one with pgxpool.New")
+	case pool == config.Direct:
+		return nil, errors.New("postgres: Direct is the application's own pool, which a commit must never wait for; leave it nil, or make a second pool")
+	}
+	work := newSource(pool)
+	db := &DB{pool: pool, batches: tracesBatches(work.config)}
+	rules := pgrules.Config{
+		Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto, Work: workSource{work},
+	}
+	if !config.KeepValuesOut {
+		rules.MaxWriteSetBytes = cmp.Or(config.MaxWriteSetBytes, defaultMaxWriteSetBytes)
+	}
+	if config.Direct != nil {
+		direct := newSource(config.Direct)
+		rules.Own, rules.PhaseTwo = checkedSource{direct}, direct
+	} else {
+		var err error
+		if db.own, err = pgxpool.NewWithConfig(ctx, ownConfig(work.config)); err != nil {
+			return nil, fmt.Errorf("postgres: %w", err)
+		}
+		rules.Own = checkedSource{newSource(db.own)}
+	}
+	db.rules = pgrules.New(rules)
+	db.port = participant.DatabasePort(db.rules)
+	return db, nil
+}
+
+// Close rolls back the branches that are still open, and gives up every connection. Prepared branches
+// stay on the server for recovery. Close the transaction manager first. Close may be called again, and
+// always returns nil.
+func (db *DB) Close() error {
+	db.rules.Close()
+	if db.own != nil {
+		db.own.Close()
+	}
+	return nil
+}
+
+// DDL returns the statements that create the tables of commit records in schema, or with "" in the
+// current schema. They may be run again. A role that is given SELECT, INSERT, UPDATE and DELETE on both
+// tables needs no right to create them.
+func DDL(schema string) string { return pgrules.DDL(schema) }

@@ -1,0 +1,106 @@
+package postgres
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/xa"
+)
+
+const (
+	ownConns = 4
+	// pingTimeout is how long an idle connection may take to answer before another is tried.
+	pingTimeout = 3 * time.Second
+)
+
+// source gives out a pool's connections as they come.
+type source struct {
+	pool   *pgxpool.Pool
+	config *pgxpool.Config
+}
+
+func newSource(pool *pgxpool.Pool) *source { return &source{pool, pool.Config()} }
+
+func (s *source) Acquire(ctx context.Context) (pgrules.Conn, error) {
+	pooled, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &conn{source: s, pooled: pooled, pgx: pooled.Conn()}, nil
+}
+
+// workSource serves branches.
+type workSource struct{ *source }
+
+func (s workSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
+	before := s.pool.Stat()
+	if before.IdleConns() == 0 {
+		// Only a likely wait is worth a goroutine. Any other ends with the branch's rollback.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		go cancelAtEnd(ctx, cancel)
+	}
+	conn, err := s.source.Acquire(ctx)
+	if err == nil {
+		return conn, nil
+	}
+	if size := before.MaxConns(); ctx.Err() != nil && max(before.AcquiredConns(), s.pool.Stat().AcquiredConns()) == size {
+		return nil, fmt.Errorf("postgres: the pool is exhausted, with all %d of its connections in use; a transaction keeps its "+
+			"connection while it is suspended or waits for a RequiresNew, so raise pool_max_conns or nest less: %w", size, err)
+	}
+	return nil, err
+}
+
+func cancelAtEnd(ctx context.Context, cancel context.CancelFunc) {
+	select {
+	case <-xa.FromContext(ctx).Done():
+		cancel()
+	case <-ctx.Done():
+	}
+}
+
+// checkedSource gives out connections that have just answered, so that a restart of the server, which
+// leaves every idle one dead, fails nothing.
+type checkedSource struct{ *source }
+
+func (s checkedSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
+	for attempt := int32(0); ; attempt++ {
+		conn, err := s.source.Acquire(ctx)
+		if err != nil {
+			return nil, err
+		}
+		bounded, cancel := context.WithTimeout(ctx, pingTimeout)
+		_, err = conn.Query(bounded, "-- ping")
+		cancel()
+		if err == nil {
+			return conn, nil
+		}
+		conn.Release()
+		if attempt == s.config.MaxConns {
+			return nil, err
+		}
+	}
+}
+
+// ownConfig keeps what it takes to log in, and drops what belongs to the application's calls.
+func ownConfig(application *pgxpool.Config) *pgxpool.Config {
+	config := application.Copy()
+	config.MaxConns, config.MinConns, config.MinIdleConns = ownConns, 0, 0
+	config.PrepareConn, config.BeforeAcquire, config.AfterRelease = nil, nil, nil //nolint:staticcheck // BeforeAcquire is deprecated, and may be set
+	config.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
+	config.ConnConfig.Tracer = nil
+	config.ConnConfig.OnNotification = func(*pgconn.PgConn, *pgconn.Notification) {}
+	return config
+}
+
+func tracesBatches(config *pgxpool.Config) bool {
+	_, ok := config.ConnConfig.Tracer.(pgx.BatchTracer)
+	return ok || config.ConnConfig.Tracer == nil
+}
