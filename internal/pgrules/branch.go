@@ -65,9 +65,6 @@ func beginSQL(options sql.TxOptions) (string, error) {
 // the Opening with its statement, or calls Open. Unless Enter fails, Leave must follow.
 func (b *Branch) Enter(ctx context.Context, statement sqltext.Statement) error {
 	if err := b.Work(ctx); err != nil {
-		if ended := b.Tx.Err(); ended != nil && !errors.Is(err, ended) {
-			return fmt.Errorf("%w: %w", ended, err)
-		}
 		return err
 	}
 	b.configures = b.configures || statement.Configures
@@ -236,11 +233,8 @@ func (b *Branch) markConflict(err error) error {
 
 func (b *Branch) interrupted(err error) error {
 	ended := b.Ended()
-	switch {
-	case err == nil:
+	if err == nil {
 		return ended
-	case errors.Is(err, ended):
-		return err
 	}
 	return fmt.Errorf("%w: %w", ended, err)
 }

@@ -60,12 +60,14 @@ func (b *Branch) shared() *Branch { return b }
 
 // Work takes the turn for a statement.
 func (b *Branch) Work(ctx context.Context) error {
-	return b.take(ctx, application, false, func() error {
-		if err := b.state.CanWork(); err != nil {
-			return fmt.Errorf("%w: %w", xa.ErrTxDone, err)
-		}
-		return nil
-	})
+	err := b.take(ctx, application, false, b.state.CanWork)
+	if err == nil || xa.CodeOf(err) != xa.ProtocolError {
+		return err
+	}
+	if ended := b.Tx.Err(); ended != nil {
+		return ended
+	}
+	return fmt.Errorf("%w: %w", xa.ErrTxDone, err)
 }
 
 // Adjust takes the turn for a savepoint call.

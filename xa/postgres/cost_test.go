@@ -64,9 +64,8 @@ func TestRoundTrips(t *testing.T) {
 	}
 }
 
-func TestAllocations(t *testing.T) {
+func TestLaterStatementsAllocateNoMoreThanPgx(t *testing.T) {
 	f := newFixture(t)
-	require.NoError(t, f.extra.Enroll(t.Context(), thisRun))
 	m := f.start()
 	tx, err := f.pool.Begin(t.Context())
 	require.NoError(t, err)
@@ -75,9 +74,5 @@ func TestAllocations(t *testing.T) {
 	require.NoError(t, err)
 	plain := testing.AllocsPerRun(50, func() { _, err = tx.Exec(t.Context(), credit, 2, 1) })
 	require.NoError(t, err)
-	t.Log(ours, plain)
-	assert.LessOrEqual(t, ours, plain+1, "a statement after the first")
-	m.rollback()
-	tx.Rollback(t.Context())
-	t.Log(testing.AllocsPerRun(50, f.plainTransaction), testing.AllocsPerRun(50, func() { f.sameWork().commit() }), testing.AllocsPerRun(50, func() { votes["CommitLast"](f.sameWork()) }))
+	assert.LessOrEqual(t, ours, plain)
 }

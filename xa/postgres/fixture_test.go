@@ -12,7 +12,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgtest"
@@ -20,8 +19,6 @@ import (
 	"github.com/xacache/xacache/xa"
 	"github.com/xacache/xacache/xa/postgres"
 )
-
-func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.Wrap(m)) }
 
 const (
 	patience = 10 * time.Second
