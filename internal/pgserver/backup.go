@@ -16,8 +16,8 @@ func (s *Server) Backup(ctx context.Context) (Backup, error) {
 	var backup Backup
 	err := s.whileStopped(ctx, Fast, func() error {
 		s.backups++
-		backup.dir = s.home.path("backup-" + strconv.Itoa(s.backups))
-		return s.home.copyDir(backup.dir, s.dataDir())
+		backup.dir = s.home.Path("backup-" + strconv.Itoa(s.backups))
+		return s.home.CopyDir(backup.dir, s.dataDir())
 	})
 	return backup, err
 }
@@ -32,6 +32,6 @@ func (s *Server) Restore(ctx context.Context, backup Backup) error {
 		if err := os.RemoveAll(s.dataDir()); err != nil {
 			return fmt.Errorf("pgserver: %w", err)
 		}
-		return s.home.copyDir(s.dataDir(), backup.dir)
+		return s.home.CopyDir(s.dataDir(), backup.dir)
 	})
 }

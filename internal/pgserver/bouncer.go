@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+
+	"github.com/xacache/xacache/internal/throwaway"
 )
 
 // BouncerOptions configures StartBouncer.
@@ -17,8 +19,8 @@ type BouncerOptions struct {
 // database of one Server, to the superuser.
 type Bouncer struct {
 	endpoint
-	home    *home
-	process *process
+	home    *throwaway.Home
+	process *throwaway.Process
 }
 
 const bouncerConfig = `[databases]
@@ -44,27 +46,27 @@ func StartBouncer(ctx context.Context, server *Server, opts BouncerOptions) (*Bo
 	if err != nil {
 		return nil, err
 	}
-	home, err := newHome("xacache-pgbouncer-")
+	home, err := throwaway.NewHome("xacache-pgbouncer-")
 	if err != nil {
 		return nil, err
 	}
 	b := &Bouncer{endpoint: endpoint{password: server.password}, home: home}
-	err = b.onFreePort(func() error { return b.start(ctx, program, server.port, cmp.Or(opts.PoolSize, 20)) })
+	err = b.port.Pick(func() error { return b.start(ctx, program, server.port, cmp.Or(opts.PoolSize, 20)) })
 	if err != nil {
-		return nil, errors.Join(err, home.remove())
+		return nil, errors.Join(err, home.Remove())
 	}
 	return b, nil
 }
 
-func (b *Bouncer) start(ctx context.Context, program string, serverPort, poolSize int) error {
-	if _, err := b.home.writeFile("users", fmt.Sprintf("%q %q\n", superuser, b.password)); err != nil {
+func (b *Bouncer) start(ctx context.Context, program string, serverPort throwaway.Port, poolSize int) error {
+	if _, err := b.home.WriteFile("users", fmt.Sprintf("%q %q\n", superuser, b.password)); err != nil {
 		return err
 	}
-	config, err := b.home.writeFile("pgbouncer.ini", fmt.Sprintf(bouncerConfig, loopback, serverPort, b.port, poolSize))
+	config, err := b.home.WriteFile("pgbouncer.ini", fmt.Sprintf(bouncerConfig, throwaway.Loopback, serverPort, b.port, poolSize))
 	if err != nil {
 		return err
 	}
-	b.process, err = b.home.serve(ctx, &b.endpoint, program, config)
+	b.process, err = b.home.Serve(ctx, b.port, b.ping, program, config)
 	return err
 }
 
@@ -75,12 +77,11 @@ func (b *Bouncer) DSN(database string) string {
 }
 
 // Log returns what the bouncer has logged so far.
-func (b *Bouncer) Log() string { return b.home.readLog() }
+func (b *Bouncer) Log() string { return b.home.Log() }
 
 // Close stops the bouncer and removes its files. It may be called again.
 func (b *Bouncer) Close() error {
 	// It has nothing to save, and its shutdown signals differ between versions.
-	_ = b.process.cmd.Process.Kill() // fails only if the process has exited
-	<-b.process.exited
-	return b.home.remove()
+	b.process.Kill()
+	return b.home.Remove()
 }

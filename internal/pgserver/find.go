@@ -2,18 +2,19 @@ package pgserver
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
+
+	"github.com/xacache/xacache/internal/throwaway"
 )
 
 // ErrNotInstalled is matched by the error of a start that found no server
 // program. That error names the package to install.
-var ErrNotInstalled = errors.New("not installed")
+var ErrNotInstalled = throwaway.ErrNotInstalled
 
 // installDirs are searched after PATH, since packages often leave servers off it.
 var installDirs = []string{

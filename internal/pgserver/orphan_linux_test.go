@@ -13,13 +13,15 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/xacache/xacache/internal/throwaway"
 )
 
 const parentEnv = "PGSERVER_TEST_PARENT"
 
 // orphan is a server that the process under test has started.
 type orphan struct {
-	Port int
+	Port throwaway.Port
 	Dir  string
 }
 
@@ -41,14 +43,14 @@ func TestServersEndWithAKilledParent(t *testing.T) {
 	require.NoError(t, json.NewDecoder(stdout).Decode(&orphans))
 	require.Len(t, orphans, 2)
 	for _, o := range orphans {
-		require.False(t, (&endpoint{port: o.Port}).portIsFree())
+		require.False(t, o.Port.IsFree())
 	}
 
 	require.NoError(t, parent.Process.Kill())
 	require.Error(t, parent.Wait())
 	for _, o := range orphans {
-		assert.Eventually(t, (&endpoint{port: o.Port}).portIsFree, 30*time.Second, pollInterval, "%s is still served", o.Dir)
-		assert.Eventually(t, func() bool { return os.RemoveAll(o.Dir) == nil }, 30*time.Second, pollInterval)
+		assert.Eventually(t, o.Port.IsFree, 30*time.Second, 10*time.Millisecond, "%s is still served", o.Dir)
+		assert.Eventually(t, func() bool { return os.RemoveAll(o.Dir) == nil }, 30*time.Second, 10*time.Millisecond)
 	}
 }
 
@@ -59,8 +61,8 @@ func beParent(t *testing.T) {
 	require.NoError(t, err)
 	defer bouncer.Close()
 	require.NoError(t, json.NewEncoder(os.Stdout).Encode([]orphan{
-		{server.port, server.home.dir},
-		{bouncer.port, bouncer.home.dir},
+		{server.port, server.home.Dir},
+		{bouncer.port, bouncer.home.Dir},
 	}))
 	_, _ = io.Copy(io.Discard, os.Stdin)
 }
@@ -92,5 +94,5 @@ func onThreadThatEnds(t *testing.T, fn func()) {
 	require.Eventually(t, func() bool {
 		_, err := os.Stat(task)
 		return err != nil
-	}, 30*time.Second, pollInterval)
+	}, 30*time.Second, 10*time.Millisecond)
 }

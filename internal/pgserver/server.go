@@ -14,9 +14,10 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
+
+	"github.com/xacache/xacache/internal/throwaway"
 )
 
 // Options configures Start.
@@ -41,10 +42,10 @@ var errClosed = errors.New("pgserver: the server is closed")
 type Server struct {
 	endpoint
 	binDir string
-	home   *home
+	home   *throwaway.Home
 
 	mu      sync.Mutex
-	process *process // of the last start; nil if that failed
+	process *throwaway.Process // of the last start; nil if that failed
 	backups int
 	closed  bool
 }
@@ -56,16 +57,16 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	home, err := newHome("xacache-postgres-")
+	home, err := throwaway.NewHome("xacache-postgres-")
 	if err != nil {
 		return nil, err
 	}
 	s := &Server{endpoint: endpoint{password: rand.Text()}, binDir: binDir, home: home}
 	if err := s.initCluster(ctx, opts.Settings); err != nil {
-		return nil, errors.Join(err, home.remove())
+		return nil, errors.Join(err, home.Remove())
 	}
-	if err := s.onFreePort(func() error { return s.Start(ctx) }); err != nil {
-		return nil, errors.Join(err, home.remove())
+	if err := s.port.Pick(func() error { return s.Start(ctx) }); err != nil {
+		return nil, errors.Join(err, home.Remove())
 	}
 	return s, nil
 }
@@ -95,22 +96,22 @@ func (s *Server) Close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed = true
-	return errors.Join(s.stopLocked(Immediate), s.home.remove())
+	return errors.Join(s.stopLocked(Immediate), s.home.Remove())
 }
 
 // Log returns what the server has logged so far, across restarts.
-func (s *Server) Log() string { return s.home.readLog() }
+func (s *Server) Log() string { return s.home.Log() }
 
-func (s *Server) dataDir() string { return s.home.path("data") }
+func (s *Server) dataDir() string { return s.home.Path("data") }
 
 func (s *Server) program(name string) string { return filepath.Join(s.binDir, name) }
 
 func (s *Server) initCluster(ctx context.Context, settings map[string]string) error {
-	passwordFile, err := s.home.writeFile("password", s.password)
+	passwordFile, err := s.home.WriteFile("password", s.password)
 	if err != nil {
 		return err
 	}
-	err = s.home.run(ctx, s.program("initdb"), "--pgdata", s.dataDir(), "--no-sync",
+	err = s.home.Run(ctx, s.program("initdb"), "--pgdata", s.dataDir(), "--no-sync",
 		"--no-locale", "--encoding", "UTF8",
 		"--username", superuser, "--pwfile", passwordFile, "--auth", "scram-sha-256")
 	if err != nil {
@@ -138,29 +139,29 @@ func (s *Server) startLocked(ctx context.Context) error {
 	if s.closed {
 		return errClosed
 	}
-	if s.process != nil && !s.process.hasExited() {
+	if s.process != nil && !s.process.HasExited() {
 		return nil
 	}
-	p, err := s.home.serve(ctx, &s.endpoint, s.program("postgres"), "-D", s.dataDir(),
-		"-h", loopback, "-p", strconv.Itoa(s.port), "-c", "unix_socket_directories=")
+	p, err := s.home.Serve(ctx, s.port, s.ping, s.program("postgres"), "-D", s.dataDir(),
+		"-h", throwaway.Loopback, "-p", s.port.String(), "-c", "unix_socket_directories=")
 	s.process = p
 	return err
 }
 
 func (s *Server) stopLocked(mode StopMode) error {
 	p := s.process
-	if p == nil || p.hasExited() {
+	if p == nil || p.HasExited() {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), throwaway.Patience)
 	defer cancel()
 	// pg_ctl delivers the request on every platform; Windows has no signals.
-	err := s.home.run(ctx, s.program("pg_ctl"), "stop", "--pgdata", s.dataDir(), "--mode", string(mode), "--no-wait")
+	err := s.home.Run(ctx, s.program("pg_ctl"), "stop", "--pgdata", s.dataDir(), "--mode", string(mode), "--no-wait")
 	if err == nil {
-		err = p.wait(ctx)
+		err = p.Wait(ctx)
 	}
 	if err != nil {
-		p.abort()
+		p.Abort()
 		return fmt.Errorf("pgserver: %s stop: %w", mode, err)
 	}
 	return nil

@@ -11,6 +11,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/xacache/xacache/internal/throwaway"
 )
 
 // requirePrograms is pgtest's rule for a missing server; that package imports this one.
@@ -68,7 +70,7 @@ func TestServer(t *testing.T) {
 			assert.ErrorContains(t, err, "authentication failed")
 		}
 		require.NoError(t, bouncer.Close())
-		assert.NoDirExists(t, bouncer.home.dir)
+		assert.NoDirExists(t, bouncer.home.Dir)
 	})
 
 	t.Run("only an immediate stop needs recovery", func(t *testing.T) {
@@ -90,7 +92,7 @@ func TestServer(t *testing.T) {
 		require.NoError(t, server.Stop(Fast))
 		squatter, err := net.Listen("tcp", server.Addr())
 		require.NoError(t, err)
-		assert.ErrorIs(t, server.Start(t.Context()), errPortTaken)
+		assert.ErrorIs(t, server.Start(t.Context()), throwaway.ErrPortTaken)
 		require.NoError(t, squatter.Close())
 		require.NoError(t, server.Start(t.Context()))
 	})
@@ -109,7 +111,7 @@ func TestServer(t *testing.T) {
 
 	t.Run("Close leaves nothing", func(t *testing.T) {
 		require.NoError(t, server.Close())
-		assert.NoDirExists(t, server.home.dir)
+		assert.NoDirExists(t, server.home.Dir)
 		assert.Error(t, server.ping(t.Context()))
 		assert.ErrorIs(t, server.Start(t.Context()), errClosed)
 	})

@@ -110,7 +110,7 @@ func Via(tb testing.TB, dsn, addr string) string {
 
 // IgnoreServers tells goleak about the goroutine that waits for each running server.
 func IgnoreServers() goleak.Option {
-	return goleak.IgnoreAnyFunction("github.com/xacache/xacache/internal/pgserver.(*process).supervise")
+	return goleak.IgnoreAnyFunction("github.com/xacache/xacache/internal/throwaway.(*Process).supervise")
 }
 
 func parse(tb testing.TB, dsn string) *url.URL {

@@ -1,6 +1,6 @@
 //go:build unix
 
-package pgserver
+package throwaway
 
 import (
 	"errors"
@@ -10,7 +10,7 @@ import (
 	"syscall"
 )
 
-// quitSignal is PostgreSQL's immediate shutdown, and ends PgBouncer too.
+// quitSignal is PostgreSQL's immediate shutdown, and ends PgBouncer and MariaDB too.
 const quitSignal = syscall.SIGQUIT
 
 // serverAccount returns the account to run servers under, or nil for the current one.
@@ -29,7 +29,7 @@ func serverAccount() (*account, error) {
 			return &account{uid: uint32(uid), gid: uint32(gid)}, nil
 		}
 	}
-	return nil, errors.New(`pgserver: PostgreSQL cannot run as root: add a user "postgres" or "nobody", or run as another user`)
+	return nil, errors.New(`throwaway: a server cannot run as root: add a user "postgres" or "nobody", or run as another user`)
 }
 
 func processAttributes(owner *account) *syscall.SysProcAttr {

@@ -1,6 +1,6 @@
 //go:build unix && !linux
 
-package pgserver
+package throwaway
 
 import "syscall"
 

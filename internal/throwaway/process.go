@@ -1,4 +1,6 @@
-package pgserver
+// Package throwaway runs a database server's programs for a short while: in a temporary directory, on a
+// loopback port, as an unprivileged user, and on Linux no longer than this process lives.
+package throwaway
 
 import (
 	"context"
@@ -11,38 +13,39 @@ import (
 )
 
 const (
-	// patience bounds each start and stop, crash recovery on a busy machine included.
-	patience     = 2 * time.Minute
+	// Patience bounds each start and stop, crash recovery on a busy machine included.
+	Patience     = 2 * time.Minute
+	loginTimeout = 5 * time.Second
 	abortGrace   = 10 * time.Second
 	pollInterval = 10 * time.Millisecond
 	logTailBytes = 2000
 )
 
-// process is a child that writes to its home's log.
-type process struct {
+// Process is a child that writes to its home's log.
+type Process struct {
 	cmd    *exec.Cmd
 	exited chan struct{}
 	err    error // set before exited is closed
 }
 
-func (h *home) spawn(program string, args ...string) (*process, error) {
+func (h *Home) spawn(program string, args ...string) (*Process, error) {
 	log, err := h.openLog()
 	if err != nil {
-		return nil, fmt.Errorf("pgserver: %w", err)
+		return nil, fmt.Errorf("throwaway: %w", err)
 	}
 	defer log.Close()
 
 	cmd := exec.Command(program, args...)
-	cmd.Dir = h.dir
+	cmd.Dir = h.Dir
 	cmd.Env = append(os.Environ(), "LC_ALL=C") // without a locale, PostgreSQL does not start on macOS
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = processAttributes(h.owner)
 
-	p := &process{cmd: cmd, exited: make(chan struct{})}
+	p := &Process{cmd: cmd, exited: make(chan struct{})}
 	started := make(chan error)
 	go p.supervise(started)
 	if err := <-started; err != nil {
-		return nil, fmt.Errorf("pgserver: %w", err)
+		return nil, fmt.Errorf("throwaway: %w", err)
 	}
 	return p, nil
 }
@@ -50,7 +53,7 @@ func (h *home) spawn(program string, args ...string) (*process, error) {
 // supervise holds one thread for the child's whole life. Linux sends the
 // parent-death signal when the thread that forked ends, and the Go runtime may
 // end any thread that another goroutine is free to lock.
-func (p *process) supervise(started chan<- error) {
+func (p *Process) supervise(started chan<- error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	err := p.cmd.Start()
@@ -61,7 +64,7 @@ func (p *process) supervise(started chan<- error) {
 	}
 }
 
-func (p *process) hasExited() bool {
+func (p *Process) HasExited() bool {
 	select {
 	case <-p.exited:
 		return true
@@ -70,7 +73,7 @@ func (p *process) hasExited() bool {
 	}
 }
 
-func (p *process) wait(ctx context.Context) error {
+func (p *Process) Wait(ctx context.Context) error {
 	select {
 	case <-p.exited:
 		return nil
@@ -79,26 +82,31 @@ func (p *process) wait(ctx context.Context) error {
 	}
 }
 
-// abort ends the process at once and waits for it. It tries quitSignal first,
+// Abort ends the process at once and waits for it. It tries quitSignal first,
 // which lets PostgreSQL end its children and release its shared memory.
-func (p *process) abort() {
+func (p *Process) Abort() {
 	_ = p.cmd.Process.Signal(quitSignal) // fails only if the process has exited
 	select {
 	case <-p.exited:
 	case <-time.After(abortGrace):
-		_ = p.cmd.Process.Kill()
-		<-p.exited
+		p.Kill()
 	}
 }
 
-// run runs a program to its end.
-func (h *home) run(ctx context.Context, program string, args ...string) error {
+// Kill ends the process with SIGKILL and waits for it.
+func (p *Process) Kill() {
+	_ = p.cmd.Process.Kill() // fails only if the process has exited
+	<-p.exited
+}
+
+// Run runs a program to its end.
+func (h *Home) Run(ctx context.Context, program string, args ...string) error {
 	p, err := h.spawn(program, args...)
 	if err != nil {
 		return err
 	}
-	if err := p.wait(ctx); err != nil {
-		p.abort()
+	if err := p.Wait(ctx); err != nil {
+		p.Abort()
 		return h.failure(program, err)
 	}
 	if p.err != nil {
@@ -107,38 +115,40 @@ func (h *home) run(ctx context.Context, program string, args ...string) error {
 	return nil
 }
 
-// serve starts a server program and returns once a login at e succeeds.
-func (h *home) serve(ctx context.Context, e *endpoint, program string, args ...string) (*process, error) {
-	if !e.portIsFree() {
-		return nil, fmt.Errorf("%w: %s", errPortTaken, e.Addr())
+// Serve starts a server program and returns once login succeeds.
+func (h *Home) Serve(ctx context.Context, port Port, login func(context.Context) error, program string, args ...string) (*Process, error) {
+	if !port.IsFree() {
+		return nil, fmt.Errorf("%w: %s", ErrPortTaken, port.Addr())
 	}
 	p, err := h.spawn(program, args...)
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
 	for {
-		refusal := e.ping(ctx)
+		attempt, cancel := context.WithTimeout(ctx, loginTimeout)
+		refusal := login(attempt)
+		cancel()
 		if refusal == nil {
 			return p, nil
 		}
 		select {
 		case <-time.After(pollInterval):
 		case <-ctx.Done():
-			p.abort()
+			p.Abort()
 			return nil, h.failure(program, fmt.Errorf("%w; last login: %w", context.Cause(ctx), refusal))
 		case <-p.exited:
-			if !e.portIsFree() {
-				return nil, fmt.Errorf("%w: %s", errPortTaken, e.Addr())
+			if !port.IsFree() {
+				return nil, fmt.Errorf("%w: %s", ErrPortTaken, port.Addr())
 			}
 			return nil, h.failure(program, fmt.Errorf("ended during start-up (%s)", p.cmd.ProcessState))
 		}
 	}
 }
 
-func (h *home) failure(program string, cause error) error {
-	log := h.readLog()
+func (h *Home) failure(program string, cause error) error {
+	log := h.Log()
 	tail := log[max(0, len(log)-logTailBytes):]
-	return fmt.Errorf("pgserver: %s: %w; its log ends:\n%s", filepath.Base(program), cause, tail)
+	return fmt.Errorf("throwaway: %s: %w; its log ends:\n%s", filepath.Base(program), cause, tail)
 }
