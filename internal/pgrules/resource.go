@@ -27,6 +27,8 @@ type Config struct {
 
 	// Work serves the branches.
 	Work Pool
+	// RolesVary says that Work's connections may come with another role than Own's.
+	RolesVary bool
 	// Own serves everything else. Its connections have just been seen to work.
 	Own Pool
 	// PhaseTwo, if set, serves the first attempt to finish a prepared branch, which then does not keep

@@ -127,7 +127,7 @@ func (b *Branch) prepareScript(ctx context.Context) ([]string, error) {
 		return nil, err
 	}
 	var script []string
-	if b.configures {
+	if b.configures || b.resource.config.RolesVary {
 		// Only the role that prepares a transaction can finish it. Deferred triggers still run as the
 		// role that the application chose.
 		role, err := b.resource.ownRole(ctx)

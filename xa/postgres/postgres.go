@@ -107,7 +107,8 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	work := newSource(pool)
 	db := &DB{pool: pool, batches: tracesBatches(work.config)}
 	rules := pgrules.Config{
-		Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto, Work: workSource{work},
+		Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto,
+		Work: workSource{work}, RolesVary: preparesConns(work.config),
 	}
 	if !config.KeepValuesOut {
 		rules.MaxWriteSetBytes = cmp.Or(config.MaxWriteSetBytes, defaultMaxWriteSetBytes)

@@ -169,7 +169,27 @@ func TestBranchThatChangedItsRoleCanBeFinished(t *testing.T) {
 	f.exec(m.ctx, "set local role "+tenant)
 	f.exec(m.ctx, credit, 1, 1)
 	require.NoError(t, f.db.Commit(m.ctx, m.end().prepare().xid, false))
-	assert.Equal(t, 1, f.balance(1))
+
+	hooked := base.via(t, base.dsn, postgres.Config{}, login, func(config *pgxpool.Config) {
+		config.PrepareConn = func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+			_, err := conn.Exec(ctx, "set role "+tenant)
+			return true, err
+		}
+	})
+	require.NoError(t, hooked.db.Commit(t.Context(), hooked.credited().prepare().xid, false))
+	require.NoError(t, f.db.Commit(t.Context(), hooked.credited().prepare().xid, false), "as recovery would")
+	assert.Equal(t, 3, f.balance(1))
+}
+
+func TestTrimOfAVanishedClientDoesNotIdleForEver(t *testing.T) {
+	f := newFixture(t)
+	require.NoError(t, f.extra.Enroll(t.Context(), thisRun))
+	f.admin(`create table seen (setting text);
+		create function note() returns trigger language plpgsql as
+			$$ begin insert into seen values (current_setting('idle_in_transaction_session_timeout')); return null; end $$;
+		create trigger note before delete on xacache_commits execute function note()`)
+	f.trim(thisRun, 1)
+	assert.Equal(t, 1, f.count("select count(*) from seen where setting::interval between '1s' and '1min'"))
 }
 
 func TestCommitsAreFlushedWhateverTheSessionSays(t *testing.T) {

@@ -100,6 +100,11 @@ func ownConfig(application *pgxpool.Config) *pgxpool.Config {
 	return config
 }
 
+// preparesConns reports whether the application adjusts a connection for each use, as for a tenant.
+func preparesConns(config *pgxpool.Config) bool {
+	return config.PrepareConn != nil || config.BeforeAcquire != nil //nolint:staticcheck // BeforeAcquire is deprecated, and may be set
+}
+
 func tracesBatches(config *pgxpool.Config) bool {
 	_, ok := config.ConnConfig.Tracer.(pgx.BatchTracer)
 	return ok || config.ConnConfig.Tracer == nil
