@@ -30,7 +30,8 @@ type Options struct {
 	Timeout time.Duration
 
 	// Isolation and ReadOnly apply to the transaction's database branches. By default each server
-	// chooses. A cache has its own level, which is fixed when it is created.
+	// chooses. A cache has its own level, which is fixed when it is created. A function that joins a
+	// transaction changes neither, and is refused if it asks for a stricter level.
 	Isolation sql.IsolationLevel
 	ReadOnly  bool
 
@@ -39,7 +40,7 @@ type Options struct {
 	Retries int
 
 	// RollbackOn says whether an error from Run's function rolls back. By default every error does. One
-	// that does not is returned after the commit.
+	// that does not is returned after the commit, and only if that succeeds.
 	RollbackOn func(error) bool
 
 	// DontRollbackOn lists errors that do not roll back, whatever RollbackOn says. They are matched with

@@ -1,6 +1,7 @@
 package txm
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,25 +74,25 @@ func (t *Transaction) rollbackByOwner(ctx context.Context) error {
 	}
 	if t.interrupted != nil {
 		t.mu.Unlock()
-		t.awaitOver()
-		return t.Err()
+		return t.awaitInterruption()
 	}
 	t.setStatus(StatusRollingBack)
 	t.closeDoneLocked()
 	t.mu.Unlock()
-	t.rollBack(ctx)
-	return nil
+	return t.rollBack(ctx)
 }
 
 func (t *Transaction) commit(ctx context.Context) error {
+	ctx = t.bind(ctx)
+	ended := cancelled(ctx)
 	t.checkInterrupted()
-	if ctx.Err() != nil && t.parent.Err() == nil {
-		t.SetRollbackOnly(cancelled(ctx))
-	}
 	t.mu.Lock()
 	if err := t.claimLocked(); err != nil {
 		t.mu.Unlock()
 		return err
+	}
+	if ended != nil {
+		t.markRollbackLocked(ended, 0)
 	}
 	for t.loadStatus() == StatusActive {
 		before := t.nextBeforeLocked()
@@ -109,14 +110,12 @@ func (t *Transaction) commit(ctx context.Context) error {
 	switch doom := t.doom; {
 	case t.interrupted != nil:
 		t.mu.Unlock()
-		t.awaitOver()
-		return t.Err()
+		return t.awaitInterruption()
 	case doom != nil:
 		t.setStatus(StatusRollingBack)
 		t.closeDoneLocked()
 		t.mu.Unlock()
-		t.rollBack(ctx)
-		return participant.RolledBackBy(doom)
+		return cmp.Or(t.rollBack(ctx), participant.RolledBackBy(doom))
 	}
 	t.setStatus(StatusPreparing)
 	if len(t.remotes) == 0 && len(t.locals) <= 1 {
@@ -131,15 +130,13 @@ func (t *Transaction) commit(ctx context.Context) error {
 }
 
 // decide is the transition after which only the protocol itself can still roll the transaction back.
-func (t *Transaction) decide() error {
+func (t *Transaction) decide(ctx context.Context) error {
+	ended := cancelled(ctx)
 	t.checkInterrupted()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.interrupted != nil {
-		return t.interrupted
-	}
-	if t.doom != nil {
-		return t.doom
+	if err := cmp.Or(t.interrupted, t.doom, ended); err != nil {
+		return err
 	}
 	t.setStatus(StatusCommitting)
 	return nil
@@ -171,11 +168,13 @@ func (t *Transaction) newJob() (*settle.Job, []*remote) {
 	return job, remotes
 }
 
-// rollBack undoes a transaction that never began to commit.
-func (t *Transaction) rollBack(ctx context.Context) {
+// rollBack undoes a transaction that never began to commit. It fails only if a resource says that it has
+// committed work by itself.
+func (t *Transaction) rollBack(ctx context.Context) error {
 	job, remotes := t.newJob()
 	job.Outcome = participant.RolledBack
-	_, _ = t.complete(ctx, job, remotes) // no branch is prepared, so none can go its own way
+	_, err := t.complete(t.bind(ctx), job, remotes)
+	return err
 }
 
 // complete carries out the job's outcome for as long as a caller can be kept waiting, and leaves the rest
@@ -218,6 +217,13 @@ func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*
 	return status, err
 }
 
+// discard makes one attempt to roll back a branch whose answer can change nothing.
+func (m *Manager) discard(ctx context.Context, r xa.Resource, xid xa.Xid) {
+	ctx, cancel := m.node.Bound(ctx)
+	defer cancel()
+	_ = settle.Safely(func() error { return r.Rollback(ctx, xid) })
+}
+
 func (t *Transaction) passToRecovery(job *settle.Job) {
 	if !job.Concluded {
 		job.Afterwards = func(outcome participant.Outcome, damage error, notices []func(context.Context)) {
@@ -254,22 +260,17 @@ func (t *Transaction) leave() {
 	if t.unwatch != nil {
 		t.unwatch()
 	}
-	if t.extras != nil && t.extras.ended != nil {
-		close(t.extras.ended)
-	}
 }
 
-// awaitOver waits for the rollback that an interruption started, so that the owner finds the locks free.
-func (t *Transaction) awaitOver() {
-	t.mu.Lock()
-	if t.over {
-		t.mu.Unlock()
-		return
+// awaitInterruption waits for the rollback that an interruption started, so that the owner finds the locks
+// free and the callbacks done, and returns the transaction's error. The wait is bounded because the caller
+// may be one of those callbacks.
+func (t *Transaction) awaitInterruption() error {
+	select {
+	case <-t.extras.interruptDone:
+	case <-time.After(2 * t.manager.node.Timeout):
 	}
-	ended := make(chan struct{})
-	t.extrasLocked().ended = ended
-	t.mu.Unlock()
-	<-ended
+	return t.Err()
 }
 
 func sleep(ctx context.Context, d time.Duration) (awake bool) {

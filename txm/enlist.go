@@ -2,7 +2,6 @@ package txm
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -77,8 +76,8 @@ func (t *Transaction) working(r xa.Resource) (xa.Xid, bool) {
 
 // resolve returns the configured resource that r is or stands for, or r itself if it needs no recovery.
 func (m *Manager) resolve(r xa.Resource) (*settle.Resource, error) {
-	if r != nil {
-		if known := m.node.Resources[r.Name()]; known != nil && known.XA == r {
+	for _, known := range m.resources {
+		if known.XA == r {
 			return known, nil
 		}
 	}
@@ -194,7 +193,7 @@ func (t *Transaction) reserve(ctx context.Context, resource *settle.Resource, r 
 	defer t.mu.Unlock()
 	flags := xa.Join
 	switch {
-	case b == nil && t.hasLocalLocked(resource.Name), b != nil && b.Resource != resource && !sameManager(b.Resource.XA, r):
+	case b == nil && t.hasLocalLocked(resource.Name):
 		return nil, 0, fmt.Errorf("txm: %w", nameClash(resource.Name))
 	case b == nil:
 		b = &remote{Branch: settle.Branch{Name: resource.Name, Resource: resource, Xid: t.id().Branch(resource.Name)}}
@@ -246,7 +245,16 @@ func (t *Transaction) start(ctx context.Context, b *remote, r xa.Resource, flags
 	if flags == xa.NoFlags {
 		t.limit(b.Name) // first, so that the resource sees its deadline
 	}
-	if err := settle.Safely(func() error { return r.Start(ctx, b.Xid, flags) }); err != nil {
+	err := settle.Safely(func() error {
+		if flags == xa.Join && !sameManager(b.Resource.XA, r) {
+			return nameClash(b.Name)
+		}
+		return r.Start(ctx, b.Xid, flags)
+	})
+	if err != nil {
+		if flags == xa.NoFlags && xa.CodeOf(err) == xa.Unavailable { // it may have started all the same
+			t.manager.discard(ctx, r, b.Xid)
+		}
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		if !b.started && t.loadStatus().acceptsWork() {
@@ -255,13 +263,12 @@ func (t *Transaction) start(ctx context.Context, b *remote, r xa.Resource, flags
 		b.changedLocked()
 		return fmt.Errorf("txm: cannot start resource %q: %w", b.Name, err)
 	}
-	err := t.admit(ctx, b, r)
-	if err != nil && flags == xa.NoFlags && !b.started {
-		// The transaction ended meanwhile, without this branch.
+	orphan, err := t.admit(ctx, b, r)
+	if orphan {
 		ctx, cancel := t.manager.node.Bound(ctx)
 		defer cancel()
 		_ = settle.Safely(func() error { return r.End(ctx, b.Xid, xa.Fail) })
-		_ = settle.Safely(func() error { return r.Rollback(ctx, b.Xid) }) // it has done no work
+		t.manager.discard(ctx, r, b.Xid) // it has done no work
 	}
 	return err
 }
@@ -290,23 +297,25 @@ func (t *Transaction) Delist(ctx context.Context, r xa.Resource, flags xa.Flags)
 	if err != nil {
 		return err
 	}
-	switch {
-	case b != nil && (slices.Contains(b.members, member{r, xa.NoFlags}) || flags != xa.Suspend && slices.Contains(b.members, member{r, xa.Suspend})):
-		b.changing = make(chan struct{})
-		t.mu.Unlock()
-		err = t.end(ctx, b, r, flags)
-	case resource.Local != nil && t.hasLocalLocked(resource.Name):
-		t.mu.Unlock() // a local branch is tied to no connection, so it has nothing to end
-	default:
+	local := resource.Local != nil && t.hasLocalLocked(resource.Name)
+	if !local && (b == nil || !b.canEndLocked(r, flags)) {
 		t.mu.Unlock()
 		return fmt.Errorf("txm: resource %q is not at work in the transaction; enlist it first", resource.Name)
 	}
-	if err != nil {
-		t.SetRollbackOnly(err)
-	} else if flags == xa.Fail {
-		t.SetRollbackOnly(errors.New("a resource was delisted with xa.Fail"))
+	if flags == xa.Fail {
+		t.markRollbackLocked(fmt.Errorf("resource %q was delisted with xa.Fail", resource.Name), 0)
 	}
-	return err
+	if local { // tied to no connection, so there is nothing to end
+		t.mu.Unlock()
+		return nil
+	}
+	b.changing = make(chan struct{})
+	t.mu.Unlock()
+	return t.end(t.bind(ctx), b, r, flags)
+}
+
+func (b *remote) canEndLocked(r xa.Resource, flags xa.Flags) bool {
+	return slices.Contains(b.members, member{r, xa.NoFlags}) || flags != xa.Suspend && slices.Contains(b.members, member{r, xa.Suspend})
 }
 
 func (t *Transaction) end(ctx context.Context, b *remote, r xa.Resource, flags xa.Flags) error {
@@ -318,7 +327,8 @@ func (t *Transaction) end(ctx context.Context, b *remote, r xa.Resource, flags x
 	}
 	b.changedLocked()
 	if err != nil {
-		return fmt.Errorf("txm: cannot end resource %q: %w", b.Name, err)
+		err = fmt.Errorf("txm: cannot end resource %q: %w", b.Name, err)
+		t.markRollbackLocked(err, 0)
 	}
-	return nil
+	return err
 }

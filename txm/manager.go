@@ -60,6 +60,7 @@ type Config struct {
 // Manager is a transaction manager. It is safe for concurrent use.
 type Manager struct {
 	node             *settle.Node
+	resources        []*settle.Resource // the node's, which are few
 	recoverer        *recovery.Recoverer
 	timeout          time.Duration
 	resourceTimeouts map[string]time.Duration
@@ -93,6 +94,7 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 		Logger:    cmp.Or(config.Logger, slog.Default()),
 		Hook:      step.HookFrom(ctx),
 	}
+	m.resources = m.node.Sorted()
 	if config.Log == nil {
 		m.node.Run = anonymousRun(resources)
 	} else if m.node.Run, m.node.Clean, err = m.node.Store.BeginRun(); err != nil {

@@ -2,13 +2,13 @@ package txm
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"net/http"
+	"time"
 
 	"github.com/xacache/xacache/xa"
 )
@@ -40,7 +40,9 @@ type MiddlewareConfig struct {
 //
 // The handler therefore cannot flush or hijack. Leave streaming routes outside the middleware.
 func (m *Manager) Middleware(config MiddlewareConfig) func(http.Handler) http.Handler {
-	config.MaxBodyBytes = cmp.Or(config.MaxBodyBytes, defaultMaxBodyBytes)
+	if config.MaxBodyBytes <= 0 {
+		config.MaxBodyBytes = defaultMaxBodyBytes
+	}
 	config.Options.RollbackOn, config.Options.DontRollbackOn = nil, nil
 	if config.OnError == nil {
 		config.OnError = m.answerError
@@ -66,7 +68,7 @@ func (m *Manager) serve(w http.ResponseWriter, r *http.Request, next http.Handle
 
 	var response *heldResponse
 	err := m.RunWith(r.Context(), config.Options, func(ctx context.Context) error {
-		response = &heldResponse{header: w.Header().Clone(), limit: config.MaxBodyBytes}
+		response = &heldResponse{client: w, header: w.Header().Clone(), limit: config.MaxBodyBytes}
 		attempt := r.WithContext(ctx)
 		attempt.Body = body()
 		next.ServeHTTP(response, attempt)
@@ -77,7 +79,7 @@ func (m *Manager) serve(w http.ResponseWriter, r *http.Request, next http.Handle
 		return response.overflow
 	})
 	if err == nil || errors.Is(err, errErrorStatus) {
-		response.send(w)
+		response.send()
 	} else {
 		config.OnError(w, r, err)
 	}
@@ -97,7 +99,7 @@ func (m *Manager) answerError(w http.ResponseWriter, r *http.Request, err error)
 		m.node.Logger.Error("xacache: a request's transaction failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
 	status := http.StatusInternalServerError
-	if errors.Is(err, xa.ErrConflict) || errors.Is(err, xa.ErrTimeout) || errors.Is(err, ErrClosed) {
+	if !mayHaveCommitted(err) && (errors.Is(err, xa.ErrConflict) || errors.Is(err, xa.ErrTimeout) || errors.Is(err, ErrClosed)) {
 		status = http.StatusServiceUnavailable
 	}
 	http.Error(w, http.StatusText(status), status)
@@ -106,6 +108,7 @@ func (m *Manager) answerError(w http.ResponseWriter, r *http.Request, err error)
 // heldResponse is a response that the client has not seen yet. It has a header of its own, so that the
 // cookies of a transaction that failed are not sent with the error.
 type heldResponse struct {
+	client   http.ResponseWriter
 	header   http.Header
 	sent     http.Header // as it was at WriteHeader; what is added later can only be a trailer
 	status   int
@@ -136,7 +139,17 @@ func (h *heldResponse) Write(data []byte) (int, error) {
 	return h.body.Write(data)
 }
 
-func (h *heldResponse) send(w http.ResponseWriter) {
+// SetReadDeadline and SetWriteDeadline serve http.ResponseController. Unwrap would let it flush as well.
+func (h *heldResponse) SetReadDeadline(deadline time.Time) error {
+	return http.NewResponseController(h.client).SetReadDeadline(deadline)
+}
+
+func (h *heldResponse) SetWriteDeadline(deadline time.Time) error {
+	return http.NewResponseController(h.client).SetWriteDeadline(deadline)
+}
+
+func (h *heldResponse) send() {
+	w := h.client
 	clear(w.Header())
 	maps.Copy(w.Header(), h.sent)
 	w.WriteHeader(h.status)

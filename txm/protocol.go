@@ -20,11 +20,11 @@ func (t *Transaction) commitAlone(ctx context.Context) (err error) {
 	var writes participant.Writes
 	if len(t.locals) == 1 {
 		local = t.locals[0]
-		writes, err = local.Branch.Prepare(ctx)
+		writes, err = prepareLocal(ctx, local.Branch)
 	}
 	if err == nil {
 		t.reach(step.Guarded)
-		err = t.decide()
+		err = t.decide(ctx)
 	}
 	outcome := participant.Committed
 	if err != nil {
@@ -84,7 +84,7 @@ func (t *Transaction) commitAll(ctx context.Context) error {
 	if err == nil {
 		t.setStatus(StatusPrepared)
 		t.reach(step.Prepared)
-		err = t.decide()
+		err = t.decide(ctx)
 	}
 	if err != nil {
 		c.Outcome = participant.RolledBack
@@ -95,12 +95,16 @@ func (t *Transaction) commitAll(ctx context.Context) error {
 	if c.Outcome == participant.Unknown && c.Last == nil && !c.Logged {
 		return c.giveUp(ctx, err)
 	}
-	if c.Outcome == participant.RolledBack {
-		err = t.abort(err)
+	aborted, cause := c.Outcome == participant.RolledBack, err
+	if aborted {
+		err = t.abort(cause)
 	}
 	status, failure := t.complete(ctx, c.Job, c.remotes)
-	if status == StatusRolledBack {
+	switch {
+	case status == StatusRolledBack:
 		return participant.RolledBackBy(err)
+	case aborted: // the cause is only text here, since it would say that nothing took effect
+		return fmt.Errorf("%w; it was to roll back because: %s", failure, cause.Error())
 	}
 	return failure
 }
@@ -134,7 +138,7 @@ func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error
 		return b.Resource.XA.Commit(ctx, b.Xid, true)
 	})
 	switch code := xa.CodeOf(err); {
-	case code >= xa.HeuristicMixed && code <= xa.HeuristicHazard:
+	case isHeuristic(code):
 		b.Heuristic = code
 		return participant.Committed, nil
 	case code == xa.UnknownXid:
@@ -148,7 +152,10 @@ func (c *commit) commitLastResource(ctx context.Context) (participant.Outcome, e
 	defer cancel()
 	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last })
 	record := &participant.Record{Seq: c.Seq, Data: c.Decision().Encode()}
-	return commitOutcome(c.Last.Name, c.Last.Database.CommitLast(ctx, c.ID.Branch(c.Last.Name), c.node.Run.Owner(), record))
+	err := settle.Safely(func() error {
+		return c.Last.Database.CommitLast(ctx, c.ID.Branch(c.Last.Name), c.node.Run.Owner(), record)
+	})
+	return commitOutcome(c.Last.Name, err)
 }
 
 // commitLocals decides a transaction whose durable writes, if any, all go to one log in one batch.
@@ -166,6 +173,8 @@ func (c *commit) commitLocals() (participant.Outcome, error) {
 		}
 	}))
 }
+
+func isHeuristic(code xa.Code) bool { return code >= xa.HeuristicMixed && code <= xa.HeuristicHazard }
 
 func logOutcome(err error) (participant.Outcome, error) {
 	if err != nil {
@@ -186,11 +195,11 @@ func commitOutcome(resource string, err error) (participant.Outcome, error) {
 
 // giveUp ends a one-phase commit that got no answer. It left no record, so there is nothing to ask.
 func (c *commit) giveUp(ctx context.Context, cause error) error {
-	ctx, cancel := c.node.Bound(ctx)
-	defer cancel()
-	for _, b := range c.Branches {
-		if b.State != settle.Done { // it only read, or is volatile
-			_ = settle.Safely(func() error { return b.Resource.XA.Rollback(ctx, b.Xid) })
+	for _, b := range c.remotes {
+		// One that is not done only read, or is volatile. The writer may have missed its Commit and still
+		// hold locks, except that a database lets go of the branch whatever happens.
+		if b.State != settle.Done || b == c.sole && b.Resource.Database == nil {
+			c.tx.manager.discard(ctx, b.Resource.XA, b.Xid)
 		}
 	}
 	c.Release(participant.Unknown)

@@ -109,7 +109,7 @@ func (r *registry) expire() {
 	r.armLocked(next)
 	r.mu.Unlock()
 	for _, t := range overdue {
-		t.interrupt(t.timedOut())
+		t.interrupt(errTimedOut)
 	}
 }
 

@@ -1,6 +1,7 @@
 package txm
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -52,7 +53,8 @@ func (m *Manager) Run(ctx context.Context, fn func(ctx context.Context) error) e
 // panics, which it lets continue.
 //
 // A transaction that timed out or was cancelled is still the context's until its owner ends it, so
-// joining it fails. Nothing meant as a part of it can commit alone.
+// joining it fails. So does joining, from a goroutine that has outlived it, a Run that did not commit.
+// Nothing meant as a part of such a transaction can commit alone.
 func (m *Manager) RunWith(ctx context.Context, options Options, fn func(ctx context.Context) error) error {
 	if err := options.validate(); err != nil {
 		return err
@@ -82,7 +84,7 @@ func (m *Manager) RunWith(ctx context.Context, options Options, fn func(ctx cont
 	if err := t.Err(); err != nil {
 		return err
 	}
-	if options.Isolation != sql.LevelDefault && options.Isolation > t.options.Isolation {
+	if options.Isolation > cmp.Or(t.options.Isolation, sql.LevelReadCommitted) {
 		return fmt.Errorf("txm: cannot join a transaction at level %v with level %v; begin the outer one at that level, or use RequiresNew",
 			t.options.Isolation, options.Isolation)
 	}
@@ -105,14 +107,15 @@ func RunValue[T any](ctx context.Context, m *Manager, options Options, fn func(c
 	return value, nil
 }
 
-// retired reports whether there is a transaction and its owner is done with it.
+// retired reports whether there is a transaction, and its context is free for another. The caller of Begin
+// goes on with the context. Only a stray goroutine has that of a Run, and its work must not survive the rest.
 func (t *Transaction) retired() bool {
 	if t == nil {
 		return false
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.claimed && t.over
+	return t.claimed && t.over && (!t.owned || t.loadStatus() == StatusCommitted)
 }
 
 func (o *Options) rollsBack(err error) bool {
@@ -133,20 +136,21 @@ func (m *Manager) runNew(ctx context.Context, options *Options, fn func(context.
 		if retries == 0 || !t.worthRetrying(err) {
 			return err
 		}
-		select {
-		case <-time.After(rand.N(pause)):
-			pause = min(2*pause, lastRetryPause)
-		case <-ctx.Done():
+		if !sleep(ctx, rand.N(pause)) {
 			return fmt.Errorf("%w; not retried: %w", err, cancelled(ctx))
 		}
+		pause = min(2*pause, lastRetryPause)
 	}
 }
 
 func (t *Transaction) worthRetrying(err error) bool {
 	status := t.loadStatus()
-	// An unknown or heuristic outcome here is that of a transaction which the function ran on the side.
-	return (status == StatusRolledBack || status == StatusRollingBack) && errors.Is(err, xa.ErrConflict) &&
-		!errors.Is(err, xa.ErrOutcomeUnknown) && !errors.Is(err, xa.ErrHeuristic)
+	return (status == StatusRolledBack || status == StatusRollingBack) && errors.Is(err, xa.ErrConflict) && !mayHaveCommitted(err)
+}
+
+// mayHaveCommitted also sees the outcome of a transaction that a function ran on the side.
+func mayHaveCommitted(err error) bool {
+	return errors.Is(err, xa.ErrOutcomeUnknown) || errors.Is(err, xa.ErrHeuristic)
 }
 
 func (t *Transaction) run(ctx context.Context, options *Options, fn func(context.Context) error) error {
@@ -160,10 +164,12 @@ func (t *Transaction) run(ctx context.Context, options *Options, fn func(context
 	rollsBack := options.rollsBack(err)
 	claimed = true
 	if !rollsBack {
-		if commitErr := t.commit(ctx); commitErr != nil {
-			return joinErrors(commitErr, err)
+		commitErr := t.commit(ctx)
+		if commitErr != nil && err != nil {
+			// Only as text: to match this error is to learn that the work was kept.
+			return fmt.Errorf("%w; the function had returned: %s", commitErr, err.Error())
 		}
-		return err
+		return cmp.Or(commitErr, err)
 	}
 	// The function may have failed only because the transaction had ended under it.
 	if ended := t.rollbackByOwner(ctx); ended != nil && !errors.Is(err, t.interrupted) {
@@ -173,10 +179,10 @@ func (t *Transaction) run(ctx context.Context, options *Options, fn func(context
 }
 
 func (t *Transaction) runJoined(ctx context.Context, options *Options, fn func(context.Context) error) error {
-	cause := errPanicked
+	cause, since := errPanicked, t.savepointsMade()
 	defer func() {
 		if cause != nil {
-			t.markRollback(cause, true)
+			t.markRollback(cause, since)
 		}
 	}()
 	err := fn(ctx)
@@ -194,7 +200,8 @@ func (t *Transaction) runNested(ctx context.Context, options *Options, fn func(c
 	undo := true
 	defer func() {
 		// The function's own context may be what failed it, and the outer transaction goes on.
-		if closeErr := savepoint.close(context.WithoutCancel(ctx), undo); closeErr != nil {
+		closeErr := savepoint.close(context.WithoutCancel(ctx), undo)
+		if closeErr != nil && !errors.Is(err, xa.ErrTxDone) {
 			err = joinErrors(err, closeErr)
 		}
 	}()

@@ -18,12 +18,16 @@ var errSavepointClosed = fmt.Errorf("txm: the savepoint has been released or rol
 type savepoint struct {
 	tx    *Transaction
 	depth int
+	// number is its place among all that the transaction has made.
+	number int
 	// registered is how many synchronizations of each kind there were.
 	registered [2]int
 }
 
 // Savepoint marks the present state of every branch, including those that start later. [Nested] is the
 // same thing in the form of a function.
+//
+// A rollback to it undoes the work of every goroutine that shares the transaction.
 func (t *Transaction) Savepoint(ctx context.Context) (xa.Savepoint, error) {
 	s, err := t.savepoint(ctx)
 	if err != nil {
@@ -39,7 +43,8 @@ func (t *Transaction) savepoint(ctx context.Context) (*savepoint, error) {
 			return fmt.Errorf("txm: %d savepoints are open, which is the limit; release those that are done with", maxSavepoints)
 		}
 		x.savepoints = append(x.savepoints, s)
-		s.depth = len(x.savepoints)
+		x.savepointsMade++
+		s.depth, s.number = len(x.savepoints), x.savepointsMade
 		for kind := range x.synchronizations {
 			s.registered[kind] = len(x.synchronizations[kind].list)
 		}
@@ -57,8 +62,8 @@ func (s *savepoint) Rollback(ctx context.Context) error {
 		for kind := range x.synchronizations {
 			x.synchronizations[kind].undoFrom(s.registered[kind])
 		}
-		if t.doom != nil && x.doomDepth >= s.depth {
-			t.doom, x.doomDepth = nil, 0
+		if t.doom != nil && x.doomSince >= s.number {
+			t.doom = nil
 			t.setStatus(StatusActive)
 		}
 		return nil
@@ -71,20 +76,31 @@ func (s *savepoint) Release(ctx context.Context) error {
 			return errSavepointClosed
 		}
 		x.savepoints = x.savepoints[:s.depth-1]
-		x.doomDepth = min(x.doomDepth, s.depth-1)
 		return nil
 	}, s, releaseSavepoint)
 }
 
 // close releases the savepoint, with undo after rolling back to it.
-func (s *savepoint) close(ctx context.Context, undo bool) error {
+func (s *savepoint) close(ctx context.Context, undo bool) (err error) {
 	if undo {
-		if err := s.Rollback(ctx); err != nil {
-			s.tx.SetRollbackOnly(err) // the work that failed is still there
-			return err
-		}
+		err = s.Rollback(ctx)
 	}
-	return s.Release(ctx)
+	if err == nil {
+		err = s.Release(ctx)
+	}
+	if err != nil {
+		s.tx.SetRollbackOnly(err) // the caller takes the work to be undone, and it may still be there
+	}
+	return err
+}
+
+func (t *Transaction) savepointsMade() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.extras == nil {
+		return 0
+	}
+	return t.extras.savepointsMade
 }
 
 func (s *savepoint) openIn(x *extras) bool {
@@ -130,7 +146,7 @@ func (t *Transaction) changeSavepoints(ctx context.Context, change func(*extras)
 		call.local(local.Branch, s.depth)
 	}
 	for _, b := range remotes {
-		if err = call.on(ctx, b, s.depth); err != nil {
+		if err = call.on(t.bind(ctx), b, s.depth); err != nil {
 			t.SetRollbackOnly(err)
 			break
 		}
@@ -175,8 +191,8 @@ func (t *Transaction) lockSavepoints(ctx context.Context) (unlock func(), err er
 }
 
 // admit makes r a working member of the branch on which its Start has just succeeded. A new branch first
-// catches up with the open savepoints.
-func (t *Transaction) admit(ctx context.Context, b *remote, r xa.Resource) (err error) {
+// catches up with the open savepoints. It is an orphan if the transaction has ended without it.
+func (t *Transaction) admit(ctx context.Context, b *remote, r xa.Resource) (orphan bool, err error) {
 	t.mu.Lock()
 	if !b.started && t.extras != nil && t.extras.savepointTurn != nil {
 		t.mu.Unlock()
@@ -195,9 +211,9 @@ func (t *Transaction) admit(ctx context.Context, b *remote, r xa.Resource) (err 
 	defer t.mu.Unlock()
 	defer b.changedLocked()
 	if ended := t.errLocked(); ended != nil {
-		return ended
+		return !b.started, ended
 	}
 	b.started = true
 	b.setMemberLocked(r, xa.NoFlags)
-	return err
+	return false, err
 }

@@ -65,9 +65,6 @@ func (s *Scoped[T]) lock(ctx context.Context) (*Transaction, *scopedValue, error
 	if t == nil {
 		return nil, nil, xa.ErrNoTransaction
 	}
-	if ctx.Value(s) != nil {
-		return nil, nil, errors.New("txm: a scoped value's New asks for the value that it is making")
-	}
 	for {
 		t.checkInterrupted()
 		t.mu.Lock()
@@ -86,6 +83,9 @@ func (s *Scoped[T]) lock(ctx context.Context) (*Transaction, *scopedValue, error
 			return t, x.scoped[at], nil
 		}
 		t.mu.Unlock()
+		if ctx.Value(s) == making {
+			return nil, nil, errors.New("txm: a scoped value's New asks for the value that it is making")
+		}
 		if err := t.await(ctx, making); err != nil {
 			return nil, nil, err
 		}
@@ -101,7 +101,7 @@ func (s *Scoped[T]) make(ctx context.Context, t *Transaction, slot *scopedValue)
 	}()
 	var zero T
 	if s.New != nil {
-		if value, err = s.New(context.WithValue(ctx, s, true)); err != nil {
+		if value, err = s.New(context.WithValue(ctx, s, slot.making)); err != nil {
 			return zero, err
 		}
 	}

@@ -32,3 +32,6 @@ func (s Status) String() string {
 }
 
 func (s Status) acceptsWork() bool { return s == StatusActive || s == StatusMarkedRollback }
+
+// undecided reports whether a timeout, a cancellation or SetRollbackOnly can still change the outcome.
+func (s Status) undecided() bool { return s >= StatusActive && s <= StatusPrepared }

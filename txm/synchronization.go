@@ -25,8 +25,9 @@ type Synchronization struct {
 	Before func(ctx context.Context) error
 
 	// After runs once the caches show the outcome, which is [StatusCommitted], [StatusRolledBack] or
-	// [StatusUnknown]. That is before Commit returns, unless recovery has to finish the transaction. Its
-	// context carries no transaction and is never cancelled. A panic is logged, and changes nothing.
+	// [StatusUnknown]. That is before Commit or Rollback returns, unless recovery has to finish the
+	// transaction; if the manager closes first, the outcome is StatusUnknown. Its context carries no
+	// transaction and is never cancelled. A panic is logged, and changes nothing.
 	After func(ctx context.Context, outcome Status)
 
 	// Interposed is for libraries, such as one that flushes what ordinary callbacks have changed.
@@ -119,10 +120,10 @@ func (t *Transaction) runBefore(ctx context.Context, before func(context.Context
 	defer func() {
 		if !returned {
 			t.interrupt(errPanicked)
-			t.awaitOver()
+			_ = t.awaitInterruption() // the panic says more
 		}
 	}()
-	err := before(t.bind(ctx))
+	err := before(ctx)
 	returned = true
 	if err != nil {
 		t.SetRollbackOnly(fmt.Errorf("a before-completion callback failed: %w", err))

@@ -46,10 +46,11 @@ type Transaction struct {
 
 // extras is the state that most transactions never have.
 type extras struct {
-	ended chan struct{} // closed when over is set
+	interruptDone chan struct{} // closed when the rollback of an interruption, and its callbacks, are done
 
 	savepoints         []*savepoint
-	doomDepth          int           // the doom goes with a rollback to this savepoint or an earlier one
+	savepointsMade     int           // numbers them, from 1
+	doomSince          int           // a rollback to the savepoint with this number, or an earlier one, lifts the doom
 	savepointTurn      chan struct{} // its token orders savepoint operations, and new remote branches
 	changingSavepoints bool          // only some branches have followed the last change
 
@@ -110,7 +111,7 @@ func (t *Transaction) errLocked() error {
 	switch status := t.loadStatus(); {
 	case status.acceptsWork():
 		return nil
-	case t.interrupted != nil:
+	case t.interrupted != nil && status != StatusUnknown:
 		return fmt.Errorf("%w: %w", xa.ErrTxDone, participant.RolledBackBy(t.interrupted))
 	case status == StatusRollingBack, status == StatusRolledBack:
 		return fmt.Errorf("%w: %w", xa.ErrTxDone, xa.ErrRolledBack)
@@ -123,23 +124,23 @@ var errMarked = errors.New("it was marked rollback-only")
 
 // SetRollbackOnly dooms the transaction: Commit rolls it back, and reports the first cause given. The
 // cause may be nil. Once the decision to commit is made, this has no effect.
-func (t *Transaction) SetRollbackOnly(cause error) { t.markRollback(cause, false) }
+func (t *Transaction) SetRollbackOnly(cause error) { t.markRollback(cause, 0) }
 
-// markRollback dooms the transaction. If the cause is undoable, a rollback to any savepoint that is open
-// now lifts the doom, since it undoes the work that failed.
-func (t *Transaction) markRollback(cause error, undoable bool) {
+// markRollback dooms the transaction for work that began when since savepoints had been made. A rollback
+// to one of those lifts the doom, because it undoes all that work.
+func (t *Transaction) markRollback(cause error, since int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.markRollbackLocked(cause, since)
+}
+
+func (t *Transaction) markRollbackLocked(cause error, since int) {
 	status := t.loadStatus()
-	if !status.acceptsWork() && status != StatusPreparing && status != StatusPrepared {
+	if !status.undecided() {
 		return
 	}
-	if t.extras != nil {
-		if !undoable {
-			t.extras.doomDepth = 0
-		} else if t.doom == nil {
-			t.extras.doomDepth = len(t.extras.savepoints)
-		}
+	if x := t.extras; x != nil && (t.doom == nil || since < x.doomSince) {
+		x.doomSince = since
 	}
 	if t.doom == nil {
 		t.doom = errMarked
@@ -155,24 +156,28 @@ func (t *Transaction) markRollback(cause error, undoable bool) {
 // checkInterrupted does not wait for the timer or the context's watcher, so that no work slips in after
 // the caller has seen the deadline pass or has cancelled.
 func (t *Transaction) checkInterrupted() {
-	switch status := t.loadStatus(); {
-	case !status.acceptsWork() && status != StatusPreparing && status != StatusPrepared:
+	switch {
+	case !t.loadStatus().undecided():
 	case t.parent.Err() != nil:
 		t.interrupt(cancelled(t.parent))
 	case t.manager.live.now() >= time.Duration(t.deadline.Load()):
-		t.interrupt(t.timedOut())
+		t.interrupt(errTimedOut)
 	}
 }
 
-func (t *Transaction) timedOut() error {
-	return fmt.Errorf("%w; if it needs longer, raise txm.Options.Timeout", xa.ErrTimeout)
-}
+var errTimedOut = fmt.Errorf("%w; if it needs longer, raise txm.Options.Timeout or the resource's own", xa.ErrTimeout)
 
+// cancelled returns nil, or an error that matches both the context's error and its cause.
 func cancelled(ctx context.Context) error {
-	if cause := context.Cause(ctx); !errors.Is(cause, ctx.Err()) {
-		return fmt.Errorf("%w: %w", ctx.Err(), cause)
+	err := ctx.Err()
+	if err == nil {
+		return nil
 	}
-	return context.Cause(ctx)
+	cause := context.Cause(ctx)
+	if errors.Is(cause, err) {
+		return cause
+	}
+	return fmt.Errorf("%w: %w", err, cause)
 }
 
 // interrupt rolls the transaction back, unless the decision has been made. It never blocks, since a
@@ -198,8 +203,13 @@ func (t *Transaction) interruptLocked(cause error) {
 		return
 	case status.acceptsWork():
 		t.setStatus(StatusRollingBack)
-		go t.rollBack(t.parent)
-	case status == StatusPreparing, status == StatusPrepared:
+		done := make(chan struct{})
+		t.extrasLocked().interruptDone = done
+		go func() {
+			defer close(done)
+			_ = t.rollBack(t.parent) // the status shows it
+		}()
+	case status.undecided():
 		if t.stopVoting != nil {
 			t.stopVoting(cause) // the committing goroutine rolls back
 		}
@@ -247,6 +257,13 @@ func (v *resourceView) Join(local *participant.Local) (participant.Branch, error
 	return v.tx().join(local)
 }
 
+// Branches returns how many resources have joined, so that one can tell whether a wait might hold others' locks.
+func (v *resourceView) Branches() int {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return len(v.locals) + len(v.remotes)
+}
+
 func (v *resourceView) Done() <-chan struct{} {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -258,5 +275,8 @@ func (v *resourceView) Done() <-chan struct{} {
 
 // bind returns a context that carries the transaction.
 func (t *Transaction) bind(ctx context.Context) context.Context {
+	if FromContext(ctx) == t {
+		return ctx
+	}
 	return xa.NewContext(ctx, (*resourceView)(t))
 }

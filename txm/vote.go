@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/xa"
@@ -70,7 +71,7 @@ func (b *remote) end(ctx context.Context, flags xa.Flags) error {
 func (c *commit) guard(ctx context.Context) error {
 	for i := range c.Locals {
 		local := &c.Locals[i]
-		writes, err := local.Branch.Prepare(ctx)
+		writes, err := prepareLocal(ctx, local.Branch)
 		if err != nil {
 			return err
 		}
@@ -88,6 +89,14 @@ func (c *commit) guard(ctx context.Context) error {
 	return logstore.CheckSize(c.Sets...)
 }
 
+func prepareLocal(ctx context.Context, branch participant.Branch) (writes participant.Writes, err error) {
+	err = settle.Safely(func() (err error) {
+		writes, err = branch.Prepare(ctx)
+		return err
+	})
+	return writes, err
+}
+
 // findWriters returns the database branches that wrote, and the branches that only a vote can tell about.
 func (c *commit) findWriters(ctx context.Context) (writers, others []*remote, err error) {
 	for _, b := range c.remotes {
@@ -98,8 +107,12 @@ func (c *commit) findWriters(ctx context.Context) (writers, others []*remote, er
 		}
 		wrote := true // with nothing to coordinate, asking would only cost a round trip
 		if len(c.remotes) > 1 || c.Local {
-			if wrote, err = database.Wrote(ctx, b.Xid); err != nil {
-				return nil, nil, &settle.Failure{Resource: b.Name, Err: err}
+			err = settle.Safely(func() (err error) {
+				wrote, err = database.Wrote(ctx, b.Xid)
+				return err
+			})
+			if err != nil {
+				return nil, nil, c.refused(ctx, b, err)
 			}
 		}
 		if wrote {
@@ -219,7 +232,7 @@ func (c *commit) prepare(ctx context.Context, b *remote) error {
 	})
 	switch {
 	case err != nil:
-		return &settle.Failure{Resource: b.Name, Err: err}
+		return c.refused(ctx, b, err)
 	case vote == xa.VoteReadOnly:
 		b.State = settle.Done
 		return nil
@@ -232,6 +245,16 @@ func (c *commit) prepare(ctx context.Context, b *remote) error {
 	}
 	c.tx.reach(step.BranchPrepared)
 	return nil
+}
+
+// refused returns the error of a no vote. A heuristic code says that the branch's work may have taken effect
+// already, which the rollback that follows must not hide.
+func (c *commit) refused(ctx context.Context, b *remote, err error) error {
+	if code := xa.CodeOf(err); isHeuristic(code) {
+		c.tx.manager.discard(ctx, b.Resource.XA, b.Xid)
+		b.State, b.Heuristic = settle.Done, code
+	}
+	return &settle.Failure{Resource: b.Name, Err: err}
 }
 
 func needsLog(resource string) error {

@@ -119,14 +119,17 @@ func (e *Error) Is(target error) bool {
 	return false
 }
 
-// CodeOf returns the code of the first [*Error] in err's chain. It returns zero for nil, and
-// [Unavailable] for an error without a code.
+// CodeOf returns the code of the first [*Error] in err's chain, or else of a [*HeuristicError]. It returns
+// zero for nil, and [Unavailable] for an error without a code.
 func CodeOf(err error) Code {
 	if err == nil {
 		return 0
 	}
 	if coded, ok := errors.AsType[*Error](err); ok {
 		return coded.Code
+	}
+	if heuristic, ok := errors.AsType[*HeuristicError](err); ok {
+		return heuristic.Code()
 	}
 	return Unavailable
 }
