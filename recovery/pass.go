@@ -128,7 +128,7 @@ func (p *pass) commitDecided(ctx context.Context) {
 	}
 	slices.SortFunc(redo, func(a, b *settle.Job) int { return cmp.Compare(a.Seq, b.Seq) })
 	for _, job := range redo {
-		if err := p.node.Advance(ctx, job); err != nil {
+		if err := p.traced(ctx, job, p.node.Advance); err != nil {
 			p.fail(ctx, err)
 			return
 		}
@@ -189,12 +189,19 @@ func (p *pass) try(ctx context.Context, job *settle.Job, advance func(context.Co
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.node.Timeout)
 	defer cancel()
-	err := advance(ctx, job)
+	err := p.traced(ctx, job, advance)
 	if err != nil {
 		p.failures[job.ID]++
 		p.fail(ctx, err)
 	}
 	return err == nil
+}
+
+func (p *pass) traced(ctx context.Context, job *settle.Job, advance func(context.Context, *settle.Job) error) error {
+	ctx, span := p.node.Telemetry.Recovering(ctx, job.ID.String(), job.Origin)
+	err := advance(ctx, job)
+	span.End(err)
+	return err
 }
 
 // hopeless reports whether the pass has given up on all that the job is waiting for.

@@ -105,6 +105,9 @@ func (m *Manager) begin(ctx context.Context, options *Options, owned bool) (*Tra
 	if !m.live.add(t) {
 		return nil, ErrClosed
 	}
+	if m.node.Telemetry.Listening() {
+		t.startTrace(ctx)
+	}
 	if ctx.Done() != nil {
 		t.watchParent()
 	}

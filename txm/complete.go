@@ -91,6 +91,7 @@ func (t *Transaction) commit(ctx context.Context) error {
 		t.mu.Unlock()
 		return err
 	}
+	t.trace().Committing()
 	if ended != nil {
 		t.markRollbackLocked(ended, 0)
 	}
@@ -144,6 +145,7 @@ func (t *Transaction) decide(ctx context.Context) error {
 
 // abort starts the rollback of a commit that failed, and returns the commit's error.
 func (t *Transaction) abort(cause error) error {
+	t.trace().Failed(cause)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.setStatus(StatusRollingBack)
@@ -156,7 +158,7 @@ func (t *Transaction) abort(cause error) error {
 
 // newJob takes the branches from a transaction that accepts no more work.
 func (t *Transaction) newJob() (*settle.Job, []*remote) {
-	job := &settle.Job{ID: t.id(), Since: time.Now(), Locals: t.locals}
+	job := &settle.Job{ID: t.id(), Since: time.Now(), Locals: t.locals, Trace: t.trace(), Origin: t.trace().Origin()}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var remotes []*remote
@@ -211,6 +213,7 @@ func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*
 	}
 	t.leave()
 	defer t.manager.live.busy.Done()
+	t.endTrace(status, err)
 	if concluded {
 		t.afterCompletion(status, notices)
 	}

@@ -129,7 +129,7 @@ func (t *Transaction) join(local *participant.Local) (participant.Branch, error)
 		branch.Finish(participant.RolledBack)
 		return existing, err
 	}
-	t.limit(local.Name)
+	t.noteBranch(local.Name)
 	return branch, nil
 }
 
@@ -174,8 +174,9 @@ func (t *Transaction) addLocalLocked(local *participant.Local, branch participan
 	t.locals = slices.Insert(t.locals, at, settle.LocalBranch{Resource: local, Branch: branch})
 }
 
-// limit applies a resource's own timeout.
-func (t *Transaction) limit(resource string) {
+// noteBranch records a new branch, and applies its resource's own timeout.
+func (t *Transaction) noteBranch(resource string) {
+	t.trace().Enlisted(resource)
 	if timeout, ok := t.manager.resourceTimeouts[resource]; ok {
 		t.manager.live.shorten(t, timeout)
 	}
@@ -243,7 +244,7 @@ func (t *Transaction) await(ctx context.Context, ready <-chan struct{}) error {
 // start calls Start on a reserved branch.
 func (t *Transaction) start(ctx context.Context, b *remote, r xa.Resource, flags xa.Flags) error {
 	if flags == xa.NoFlags {
-		t.limit(b.Name) // first, so that the resource sees its deadline
+		t.noteBranch(b.Name) // first, so that the resource sees its deadline
 	}
 	err := settle.Safely(func() error {
 		if flags == xa.Join && !sameManager(b.Resource.XA, r) {

@@ -13,9 +13,13 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/recovery"
 	"github.com/xacache/xacache/wal"
@@ -55,6 +59,11 @@ type Config struct {
 
 	// Logger hears what recovery does, and of callbacks that panic. The default is slog.Default.
 	Logger *slog.Logger
+
+	// TracerProvider and MeterProvider get the spans and metrics. The defaults are OpenTelemetry's global
+	// ones, which may be set later.
+	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
 }
 
 // Manager is a transaction manager. It is safe for concurrent use.
@@ -84,6 +93,10 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 	if err != nil {
 		return nil, err
 	}
+	recorder, err := telemetry.NewRecorder(config.TracerProvider, config.MeterProvider)
+	if err != nil {
+		return nil, err
+	}
 	m := &Manager{timeout: cmp.Or(config.Timeout, defaultTimeout), resourceTimeouts: maps.Clone(config.ResourceTimeouts)}
 	m.live.init()
 	m.node = &settle.Node{
@@ -93,6 +106,7 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 		Timeout:   cmp.Or(config.CompletionTimeout, defaultCompletionTimeout),
 		Logger:    cmp.Or(config.Logger, slog.Default()),
 		Hook:      step.HookFrom(ctx),
+		Telemetry: recorder,
 	}
 	m.resources = m.node.Sorted()
 	if config.Log == nil {
@@ -107,9 +121,13 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 	if m.recoverer, stopRecovery, err = recovery.Start(xa.NewContext(ctx, nil), m.node); err != nil {
 		return nil, err
 	}
+	stopObserving, err := m.observe()
+	if err != nil {
+		return nil, errors.Join(err, stopRecovery())
+	}
 	m.close = sync.OnceValue(func() error {
 		m.live.drain()
-		return stopRecovery()
+		return errors.Join(stopObserving(), stopRecovery())
 	})
 	return m, nil
 }

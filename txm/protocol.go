@@ -10,6 +10,7 @@ import (
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -20,19 +21,18 @@ func (t *Transaction) commitAlone(ctx context.Context) (err error) {
 	var writes participant.Writes
 	if len(t.locals) == 1 {
 		local = t.locals[0]
-		writes, err = prepareLocal(ctx, local.Branch)
+		writes, err = t.prepareLocal(ctx, local)
 	}
 	if err == nil {
 		t.reach(step.Guarded)
+		t.trace().Chose(telemetry.OnePhase)
 		err = t.decide(ctx)
 	}
 	outcome := participant.Committed
 	if err != nil {
 		outcome, err = participant.RolledBack, t.abort(err)
 	} else if len(writes.Set) > 0 {
-		if err = local.Resource.Area.Write(writes.Set, true); err != nil {
-			outcome, err = participant.LogFailure(err)
-		}
+		outcome, err = logOutcome(t.force(ctx, func() error { return local.Resource.Area.Write(writes.Set, true) }))
 	}
 	if err == nil {
 		t.reach(step.Decided)
@@ -40,20 +40,37 @@ func (t *Transaction) commitAlone(ctx context.Context) (err error) {
 
 	var notices []func(context.Context)
 	if local.Branch != nil {
-		if notify := local.Branch.Finish(outcome); notify != nil {
+		if notify := local.Finish(t.trace(), outcome); notify != nil {
 			notices = append(notices, notify)
 		}
 	}
-	t.finishInPlace(statusOf(outcome, nil), notices)
+	t.finishInPlace(statusOf(outcome, nil), err, notices)
 	return err
 }
 
 // finishInPlace ends a transaction that leaves nothing to recovery.
-func (t *Transaction) finishInPlace(status Status, notices []func(context.Context)) {
+func (t *Transaction) finishInPlace(status Status, err error, notices []func(context.Context)) {
 	t.setStatus(status)
 	t.leave()
 	defer t.manager.live.busy.Done()
+	t.endTrace(status, err)
 	t.afterCompletion(status, notices)
+}
+
+// force runs a synced write to a log.
+func (t *Transaction) force(ctx context.Context, write func() error) error {
+	_, phase := t.trace().Start(ctx, telemetry.LogSync, "")
+	err := write()
+	phase.End(err)
+	return err
+}
+
+// call runs one phase of a resource's branch.
+func (t *Transaction) call(ctx context.Context, name telemetry.Phase, resource string, call func(context.Context) error) error {
+	ctx, phase := t.trace().Start(ctx, name, resource)
+	err := settle.Safely(func() error { return call(ctx) })
+	phase.End(err)
+	return err
 }
 
 func (t *Transaction) reach(s step.Step) {
@@ -83,6 +100,7 @@ func (t *Transaction) commitAll(ctx context.Context) error {
 	err := c.vote(ctx)
 	if err == nil {
 		t.setStatus(StatusPrepared)
+		t.trace().Chose(c.protocol())
 		t.reach(step.Prepared)
 		err = t.decide(ctx)
 	}
@@ -117,12 +135,16 @@ func (c *commit) decide(ctx context.Context) (participant.Outcome, error) {
 	case c.Last != nil:
 		return c.commitLastResource(ctx)
 	case c.Logged:
-		return logOutcome(c.node.Store.Write(true, func(batch *logstore.Batch) {
+		return logOutcome(c.force(ctx, c.node.Store, func(batch *logstore.Batch) {
 			c.PutPrepared(batch)
 			batch.PutDecision(c.Decision())
 		}))
 	}
-	return c.commitLocals()
+	return c.commitLocals(ctx)
+}
+
+func (c *commit) force(ctx context.Context, store *logstore.Store, fill func(*logstore.Batch)) error {
+	return c.tx.force(ctx, func() error { return store.Write(true, fill) })
 }
 
 func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error) {
@@ -130,7 +152,7 @@ func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error
 	defer cancel()
 	b := c.sole
 	b.State = settle.Done
-	err := settle.Safely(func() error {
+	err := c.tx.call(ctx, telemetry.Commit, b.Name, func(ctx context.Context) error {
 		if database := b.Resource.Database; database != nil && len(c.Locals) > 0 {
 			// A cache is about to keep what it loaded here, and must not get ahead of the disk.
 			return database.CommitLast(ctx, b.Xid, "", nil)
@@ -152,14 +174,14 @@ func (c *commit) commitLastResource(ctx context.Context) (participant.Outcome, e
 	defer cancel()
 	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last })
 	record := &participant.Record{Seq: c.Seq, Data: c.Decision().Encode()}
-	err := settle.Safely(func() error {
+	err := c.tx.call(ctx, telemetry.Commit, c.Last.Name, func(ctx context.Context) error {
 		return c.Last.Database.CommitLast(ctx, c.ID.Branch(c.Last.Name), c.node.Run.Owner(), record)
 	})
 	return commitOutcome(c.Last.Name, err)
 }
 
 // commitLocals decides a transaction whose durable writes, if any, all go to one log in one batch.
-func (c *commit) commitLocals() (participant.Outcome, error) {
+func (c *commit) commitLocals(ctx context.Context) (participant.Outcome, error) {
 	sets, store := c.Sets, c.node.Store
 	for _, local := range c.foreign {
 		sets, store = append(sets, logstore.AreaSet{Area: local.Resource.Name, Set: local.Set}), local.Resource.Area.Store()
@@ -167,7 +189,7 @@ func (c *commit) commitLocals() (participant.Outcome, error) {
 	if c.Sets = nil; len(sets) == 0 {
 		return participant.Committed, nil
 	}
-	return logOutcome(store.Write(true, func(batch *logstore.Batch) {
+	return logOutcome(c.force(ctx, store, func(batch *logstore.Batch) {
 		for _, set := range sets {
 			batch.Apply(set.Area, set.Set, false)
 		}
@@ -203,7 +225,7 @@ func (c *commit) giveUp(ctx context.Context, cause error) error {
 		}
 	}
 	c.Release(participant.Unknown)
-	c.tx.finishInPlace(StatusUnknown, c.Notices)
+	c.tx.finishInPlace(StatusUnknown, xa.ErrOutcomeUnknown, c.Notices)
 	if c.sole == nil {
 		return cause // the log's
 	}

@@ -18,6 +18,7 @@ type registry struct {
 
 	mu          sync.Mutex
 	first, last *Transaction
+	count       int
 	serial      uint64
 	closed      bool
 	timer       *time.Timer
@@ -49,6 +50,7 @@ func (r *registry) add(t *Transaction) bool {
 		return false
 	}
 	r.serial++
+	r.count++
 	t.serial, t.began = r.serial, participant.Now()
 	if t.older = r.last; r.last == nil {
 		r.first = t
@@ -75,6 +77,13 @@ func (r *registry) remove(t *Transaction) {
 		t.newer.older = t.older
 	}
 	t.older, t.newer = nil, nil
+	r.count--
+}
+
+func (r *registry) len() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.count
 }
 
 // shorten moves t's deadline to timeout from now, if that is earlier.

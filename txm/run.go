@@ -171,6 +171,7 @@ func (t *Transaction) run(ctx context.Context, options *Options, fn func(context
 		}
 		return cmp.Or(commitErr, err)
 	}
+	t.trace().Failed(err)
 	// The function may have failed only because the transaction had ended under it.
 	if ended := t.rollbackByOwner(ctx); ended != nil && !errors.Is(err, t.interrupted) {
 		return joinErrors(err, ended)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
 )
@@ -26,6 +27,7 @@ type Transaction struct {
 	owned    bool         // by Run
 	deadline atomic.Int64 // since the registry's epoch
 	status   atomic.Uint32
+	traced   atomic.Pointer[telemetry.Trace] // nil while nobody listens
 
 	older, newer *Transaction // under the registry's mutex
 
@@ -278,5 +280,5 @@ func (t *Transaction) bind(ctx context.Context) context.Context {
 	if FromContext(ctx) == t {
 		return ctx
 	}
-	return xa.NewContext(ctx, (*resourceView)(t))
+	return xa.NewContext(t.trace().Bind(ctx), (*resourceView)(t))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -71,7 +72,7 @@ func (b *remote) end(ctx context.Context, flags xa.Flags) error {
 func (c *commit) guard(ctx context.Context) error {
 	for i := range c.Locals {
 		local := &c.Locals[i]
-		writes, err := prepareLocal(ctx, local.Branch)
+		writes, err := c.tx.prepareLocal(ctx, *local)
 		if err != nil {
 			return err
 		}
@@ -89,9 +90,9 @@ func (c *commit) guard(ctx context.Context) error {
 	return logstore.CheckSize(c.Sets...)
 }
 
-func prepareLocal(ctx context.Context, branch participant.Branch) (writes participant.Writes, err error) {
-	err = settle.Safely(func() (err error) {
-		writes, err = branch.Prepare(ctx)
+func (t *Transaction) prepareLocal(ctx context.Context, local settle.LocalBranch) (writes participant.Writes, err error) {
+	err = t.call(ctx, telemetry.Prepare, local.Resource.Name, func(ctx context.Context) (err error) {
+		writes, err = local.Branch.Prepare(ctx)
 		return err
 	})
 	return writes, err
@@ -169,7 +170,7 @@ func (c *commit) prepareForLastResource(ctx context.Context, last *remote, write
 	}
 	if size > max(last.Resource.Database.Traits().MaxWriteSetBytes, 0) {
 		c.Forced = true
-		if err := c.node.Store.Write(true, c.PutPrepared); err != nil {
+		if err := c.force(ctx, c.node.Store, c.PutPrepared); err != nil {
 			return err
 		}
 		c.tx.reach(step.WriteSetForced)
@@ -202,7 +203,7 @@ func (c *commit) prepareElsewhere(ctx context.Context, databases []*remote) erro
 		}
 		b := &settle.Branch{Name: name, Resource: c.node.Resources[name], Xid: c.ID.Branch(name), Area: area, State: settle.Prepared}
 		c.Branches = append(c.Branches, b)
-		if err := area.Prepare(b.Xid, local.Set); err != nil {
+		if err := c.tx.force(ctx, func() error { return area.Prepare(b.Xid, local.Set) }); err != nil {
 			return &settle.Failure{Resource: name, Err: err}
 		}
 		c.tx.reach(step.BranchPrepared)
@@ -226,7 +227,7 @@ func (c *commit) prepare(ctx context.Context, b *remote) error {
 		}
 	}
 	var vote xa.Vote
-	err := settle.Safely(func() (err error) {
+	err := c.tx.call(ctx, telemetry.Prepare, b.Name, func(ctx context.Context) (err error) {
 		vote, err = b.Resource.XA.Prepare(ctx, b.Xid)
 		return err
 	})

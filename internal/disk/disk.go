@@ -20,6 +20,8 @@ import (
 	"io"
 	"log/slog"
 	"math"
+	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -38,6 +40,7 @@ type DB struct {
 	pebble   *pebble.DB
 	state    *state
 	throttle *throttle
+	onSync   atomic.Pointer[func(time.Duration)]
 
 	closed   chan struct{} // closed once closeErr is set
 	closeErr error

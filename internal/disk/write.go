@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -93,6 +94,10 @@ func (db *DB) Write(sync bool, fill func(Batch)) error {
 	options := pebble.NoSync
 	if sync {
 		options = pebble.Sync
+		if observe := db.onSync.Load(); observe != nil {
+			start := time.Now()
+			defer func() { (*observe)(time.Since(start)) }()
+		}
 		if d.batch.Empty() {
 			_ = d.batch.LogData(nil, nil) // pebble would not sync for an empty batch
 		}
@@ -102,6 +107,12 @@ func (db *DB) Write(sync bool, fill func(Batch)) error {
 	}
 	// Pebble is never shown a failed write, so only the latch knows whether this one held.
 	return db.state.failure()
+}
+
+// ObserveSyncs has observe told how long each synced Write takes, until stop is called.
+func (db *DB) ObserveSyncs(observe func(time.Duration)) (stop func()) {
+	db.onSync.Store(&observe)
+	return func() { db.onSync.CompareAndSwap(&observe, nil) }
 }
 
 func (d *draft) release() {

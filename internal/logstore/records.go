@@ -21,6 +21,8 @@ type Decision struct {
 	Sets []AreaSet `cbor:"5,keyasint,omitempty"`
 	// Local says that some local resource changed, be it only in memory.
 	Local bool `cbor:"6,keyasint,omitempty"`
+	// Origin is the transaction's span, for recovery's to link to.
+	Origin []byte `cbor:"7,keyasint,omitempty"`
 }
 
 // PreparedBranch is a branch that a decision waits for.

@@ -8,6 +8,7 @@ import (
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -123,6 +124,7 @@ func (n *Node) complete(ctx context.Context, j *Job, b *Branch) {
 		return
 	}
 	commit := j.Outcome == participant.Committed
+	ctx, phase := j.Trace.Start(ctx, phaseOf(j.Outcome), b.Name)
 	err := Safely(func() error {
 		switch {
 		case b.Area != nil:
@@ -132,6 +134,7 @@ func (n *Node) complete(ctx context.Context, j *Job, b *Branch) {
 		}
 		return b.Resource.XA.Rollback(ctx, b.Xid)
 	})
+	phase.End(err)
 	if b.State == Reader {
 		b.State = Done
 		return
@@ -147,6 +150,13 @@ func (n *Node) complete(ctx context.Context, j *Job, b *Branch) {
 	} else if wasPrepared {
 		step.Reach(n.Hook, step.BranchRolledBack, j.ID)
 	}
+}
+
+func phaseOf(outcome participant.Outcome) telemetry.Phase {
+	if outcome == participant.Committed {
+		return telemetry.Commit
+	}
+	return telemetry.Rollback
 }
 
 func (n *Node) completeArea(j *Job, b *Branch) error {

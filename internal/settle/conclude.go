@@ -1,9 +1,12 @@
 package settle
 
 import (
+	"context"
+
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 )
 
 // conclude gives the job's outcome to the log, and then to the local resources.
@@ -67,9 +70,16 @@ func (n *Node) fillConclusion(batch *logstore.Batch, j *Job, commit, doubtful bo
 // Release finishes the job's local branches.
 func (j *Job) Release(outcome participant.Outcome) {
 	for _, local := range j.Locals {
-		if notify := local.Branch.Finish(outcome); notify != nil {
+		if notify := local.Finish(j.Trace, outcome); notify != nil {
 			j.Notices = append(j.Notices, notify)
 		}
 	}
 	j.Concluded = true
+}
+
+// Finish publishes or discards the branch's work.
+func (b LocalBranch) Finish(trace *telemetry.Trace, outcome participant.Outcome) (notify func(context.Context)) {
+	_, phase := trace.Start(context.Background(), phaseOf(outcome), b.Resource.Name)
+	defer phase.End(nil)
+	return b.Branch.Finish(outcome)
 }

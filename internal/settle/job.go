@@ -9,6 +9,7 @@ import (
 
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
 )
@@ -19,6 +20,10 @@ type Job struct {
 	Since   time.Time
 	Outcome participant.Outcome
 	Seq     uint64
+
+	// Trace is the live transaction's, and nil once recovery has the job.
+	Trace  *telemetry.Trace
+	Origin telemetry.Origin
 
 	// Last is the database whose commit record is the decision, and Logged says that the decision is in
 	// the log. A job with neither, and an unknown outcome, can only be settled by the next run.
@@ -109,7 +114,7 @@ func (j *Job) publishView() { j.view.Store(new(j.Snapshot())) }
 
 // Decision returns the record that lets another run finish the job.
 func (j *Job) Decision() logstore.Decision {
-	d := logstore.Decision{ID: j.ID.String(), UnixNano: j.Since.UnixNano(), Seq: j.Seq, Sets: j.Sets, Local: j.Local}
+	d := logstore.Decision{ID: j.ID.String(), UnixNano: j.Since.UnixNano(), Seq: j.Seq, Sets: j.Sets, Local: j.Local, Origin: j.Origin}
 	if j.Forced {
 		d.Sets = make([]logstore.AreaSet, len(j.Sets))
 		for i, set := range j.Sets {
@@ -139,6 +144,7 @@ func (n *Node) Restore(d logstore.Decision, prepared map[xa.Xid]logstore.WriteSe
 		return nil, fmt.Errorf("%w: a decision of node %v is for transaction %q", logstore.ErrDamaged, n.Run.Node, d.ID)
 	}
 	j := &Job{ID: id, Since: time.Unix(0, d.UnixNano), Outcome: participant.Committed, Seq: d.Seq, Local: d.Local, Sets: d.Sets}
+	j.Origin = d.Origin
 	for i, set := range j.Sets {
 		if len(set.Set) == 0 {
 			j.Forced, j.Sets[i].Set = true, prepared[id.Branch(set.Area)]

@@ -22,6 +22,7 @@ import (
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/internal/txid"
 )
 
@@ -45,6 +46,7 @@ type Node struct {
 	Timeout   time.Duration // of one call to a resource, once nobody waits for it
 	Logger    *slog.Logger
 	Hook      step.Hook
+	Telemetry *telemetry.Recorder
 
 	// Wake tells recovery that a job was deferred.
 	Wake chan struct{}
@@ -185,6 +187,7 @@ func (n *Node) write(sync bool, fill func(*logstore.Batch)) error {
 
 // Defer gives an unfinished job to recovery. The caller must not touch it again.
 func (n *Node) Defer(job *Job) {
+	job.Trace = nil
 	job.publishView()
 	n.mu.Lock()
 	n.deferred[job.ID] = job
