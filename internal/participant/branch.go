@@ -60,3 +60,10 @@ type Transaction interface {
 	// Join is Enlist for a local resource.
 	Join(local *Local) (Branch, error)
 }
+
+// BranchCounter is a transaction that can tell a branch that it is alone. A serializable branch that is,
+// and wrote nothing, need not validate its reads, and so never conflicts.
+type BranchCounter interface {
+	// HasOneBranch is called during Prepare, when no other branch can start.
+	HasOneBranch() bool
+}

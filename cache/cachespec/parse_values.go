@@ -1,0 +1,169 @@
+package cachespec
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+func (p *parser) component(e *element) Component {
+	c := Component{ID: attr(e, "id"), origin: p.at(e)}
+	c.Type, _ = canonical(ComponentType(attr(e, "type")), componentTypes)
+	if text := attr(e, "ignore-value"); text != "" {
+		c.IgnoreValue = p.boolean(e, "ignore-value", text)
+	}
+	if text := attr(e, "multipleIDs"); text != "" {
+		c.MultipleIDs = p.boolean(e, "multipleIDs", text)
+	}
+	children := p.open(e)
+	p.warnOfRepeats(children, "required", "index")
+	for _, child := range children {
+		switch child.Name.Local {
+		case "required":
+			c.Optional = !p.boolean(child, "required", p.text(child))
+		case "index":
+			c.Index = new(p.index(child, &c.origin))
+		case "value":
+			p.filter(child, &c.Values, &c.Ranges, &c.origin)
+		case "not-value":
+			p.filter(child, &c.NotValues, &c.NotRanges, &c.origin)
+		}
+	}
+	p.chain(children, &c)
+	return c
+}
+
+// chain follows the nested <method> and <field> elements. An <index> in one becomes a link of its own.
+func (p *parser) chain(children []*element, c *Component) {
+	links := slices.DeleteFunc(children, func(e *element) bool { return e.Name.Local != "method" && e.Name.Local != "field" })
+	if len(links) == 0 {
+		return
+	}
+	if len(links) > 1 {
+		p.disable(links[1], &c.origin, "there are two <method> or <field> elements side by side", "nest them, or use two components")
+	}
+	c.Chain = append(c.Chain, links[0].Text())
+	children = p.open(links[0])
+	for _, child := range children {
+		if child.Name.Local == "index" {
+			c.Chain = append(c.Chain, strconv.Itoa(p.index(child, &c.origin)))
+		}
+	}
+	p.chain(children, c)
+}
+
+func (p *parser) index(e *element, owner *origin) int {
+	index, err := strconv.Atoi(p.text(e))
+	if err != nil {
+		p.disable(e, owner, fmt.Sprintf("the index %.40q is not a whole number", e.Text()), "write a position, from 0")
+	}
+	return index
+}
+
+func (p *parser) filter(e *element, values *[]string, ranges *[]Range, owner *origin) {
+	children := p.open(e)
+	if text := e.Text(); text != "" {
+		*values = append(*values, text)
+	} else if len(children) == 0 {
+		p.warn(p.at(e), "an empty <%s> is ignored; remove it", e.Name.Local)
+	}
+	for _, child := range children {
+		p.open(child)
+		low, lowErr := strconv.ParseInt(attr(child, "low"), 10, 64)
+		high, highErr := strconv.ParseInt(attr(child, "high"), 10, 64)
+		if lowErr != nil || highErr != nil {
+			p.disable(child, owner, fmt.Sprintf("the range from %.40q to %.40q is not of whole numbers", attr(child, "low"), attr(child, "high")),
+				`write it like <range low="1" high="9"/>`)
+			continue
+		}
+		*ranges = append(*ranges, Range{low, high})
+	}
+}
+
+func (p *parser) boolean(e *element, name, text string) bool {
+	isTrue := strings.EqualFold(text, "true")
+	if !isTrue && !strings.EqualFold(text, "false") {
+		p.warn(p.at(e), "%s is %.40q, which counts as false; write true or false", name, text)
+	}
+	return isTrue
+}
+
+func (p *parser) seconds(e *element, name string, owner *origin) time.Duration {
+	seconds, err := strconv.ParseInt(p.text(e), 10, 64)
+	if err != nil {
+		p.disable(e, owner, fmt.Sprintf("the %s %.40q is not a whole number", name, e.Text()), "write it in seconds, such as 300")
+	}
+	return time.Duration(min(max(seconds, 0), math.MaxInt32)) * time.Second
+}
+
+func (p *parser) priority(e *element) int {
+	priority, err := strconv.Atoi(p.text(e))
+	if err != nil {
+		p.warn(p.at(e), "the priority %.40q is not a whole number, so it is 1; write one from 1 to %d", e.Text(), maxPriority)
+		return 0
+	}
+	return priority
+}
+
+var propertyNames = []string{
+	"ApplicationName", "EdgeCacheable", "edgeable", "ExternalCache", "alternate_url", "consume-subfragments",
+	"delay-invalidations", "description", "do-not-cache", "do-not-consume", "ignore-char-encoding", "ignore-get-post",
+	"persist-to-disk", "primary-storage", "save-attributes", "sharing-policy", "store-cookies",
+}
+
+func (p *parser) property(e *element, properties *Properties) {
+	name, _ := canonical(attr(e, "name"), propertyNames)
+	var excluded []string
+	for _, child := range p.open(e) {
+		excluded = append(excluded, p.text(child))
+	}
+	text := e.Text()
+	isTrue := func() bool { return p.boolean(e, name, text) }
+
+	switch name {
+	case "consume-subfragments":
+		properties.ConsumeSubfragments = Selection{isTrue(), excluded}
+		return
+	case "store-cookies":
+		properties.StoreCookies = Selection{isTrue(), excluded}
+		return
+	case "save-attributes":
+		properties.DropAttributes = Selection{!isTrue(), excluded}
+		return
+	case "ApplicationName":
+		properties.ApplicationName = text
+	case "EdgeCacheable", "edgeable":
+		properties.EdgeCacheable = isTrue()
+	case "ExternalCache":
+		properties.ExternalCache = text
+	case "alternate_url":
+		properties.AlternateURL = text
+	case "delay-invalidations":
+		properties.DelayInvalidations = isTrue()
+	case "do-not-cache":
+		properties.DoNotCache = isTrue()
+	case "do-not-consume":
+		properties.DoNotConsume = isTrue()
+	case "ignore-char-encoding":
+		properties.IgnoreCharEncoding = isTrue()
+	case "ignore-get-post":
+		properties.IgnoreGetPost = isTrue()
+	case "persist-to-disk":
+		properties.MemoryOnly = !isTrue()
+	case "sharing-policy":
+		properties.Sharing, _ = canonical(Sharing(text), sharings)
+	case "description":
+	case "primary-storage":
+		p.warn(p.at(e), "the property primary-storage has no effect, since memory always comes before disk; remove it")
+	case "timeout", "inactivity", "priority":
+		p.warn(p.at(e), "the property %s is ignored in a <cache-entry>; move it into each <cache-id>", name)
+	default:
+		p.warn(p.at(e), "the property %.40q is unknown, so it is ignored; %s", name, suggest(name, propertyNames))
+	}
+	if len(excluded) > 0 {
+		p.warn(p.at(e), "<exclude> is ignored under the property %.40q; remove it", name)
+	}
+}

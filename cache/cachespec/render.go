@@ -1,0 +1,164 @@
+package cachespec
+
+import (
+	"net/http"
+	"slices"
+	"strconv"
+
+	"github.com/xacache/xacache/internal/httpcache"
+	"github.com/xacache/xacache/xa"
+)
+
+var (
+	errNotWhole  = refusal("its status concerns this request alone")
+	errTrailers  = refusal("the response has trailers")
+	errTruncated = refusal("the response is not of the length that it states")
+)
+
+// rendering is a run of the handler.
+type rendering struct {
+	exchange
+	*run
+	outcome outcome
+	// stored is what the cache kept, if the edge may keep it too.
+	stored *result
+}
+
+// enter ties a frame to the exchange, and returns the request that carries it.
+func (x *exchange) enter(f *frame, r *recorder) *http.Request {
+	if x.includer != nil {
+		f.visit, f.depth = x.includer.visit, x.includer.depth+1
+	} else {
+		f.visit = &visit{policy: x.policy, next: x.next, capability: x.capability, recorder: r}
+	}
+	f.request, f.recorder = x.request.WithContext(f.bind(x.request.Context())), r
+	return f.request
+}
+
+func (x *exchange) newRecorder(w http.ResponseWriter) *recorder {
+	return &recorder{client: w, before: w.Header().Clone(), limit: x.policy.config.MaxResponseBytes}
+}
+
+// render runs the handler, and stores its response if the outcome has a fill.
+func (x *exchange) render(w http.ResponseWriter, o outcome) trace {
+	run := x.policy.start(x.request.Context(), x.entry, o)
+	defer run.abandon()
+	run.describe(x.request.Context(), &x.subject, x.match)
+	awaitsTags := x.includer == nil && x.capability != noESI
+	if !run.observed && !awaitsTags {
+		if x.entry != nil {
+			w.Header().Add(cacheStatus, missStatus(x.match, o, run.refusal))
+		}
+		x.next.ServeHTTP(w, x.enter(run.frame, nil))
+		return trace{}
+	}
+
+	g := &rendering{exchange: *x, run: run, outcome: o}
+	recorder := x.newRecorder(w)
+	recorder.judge, recorder.sending = g.judge, g.sending
+	r := x.enter(run.frame, recorder)
+	r.Header = r.Header.Clone() // the original says what the response was made for, whatever the handler does
+	if run.fill != nil && r.Method == http.MethodGet {
+		recorder.conditional = x.request // a 304 would leave nothing to store
+		delete(r.Header, "If-None-Match")
+		delete(r.Header, "If-Modified-Since")
+	}
+	x.next.ServeHTTP(recorder, r)
+
+	recorder.WriteHeader(http.StatusOK)
+	if !recorder.sent {
+		g.complete()
+		_ = recorder.send(nil) // a client that has gone cannot be told
+	}
+	t := run.snapshot()
+	if run.metadata.DoNotCache {
+		t.live = true
+	}
+	if x.includer == nil {
+		run.parent.absorb(t)
+	}
+	return t
+}
+
+// judge ends the recording of a response that cannot be stored, unless it is held back for ESI tags.
+func (g *rendering) judge(status int, header http.Header) error {
+	soap := g.exchange.entry != nil && g.exchange.entry.class == ClassWebService
+	err := g.exchange.policy.config.unfit(status, header, soap)
+	g.absorb(trace{vary: httpcache.Vary(header), refusal: err})
+	if err != nil {
+		g.refuse(err)
+	}
+	if g.capability != noESI && status >= http.StatusOK {
+		return nil
+	}
+	return err
+}
+
+// unfit says why a response with that status and header must not be stored.
+func (c *Config) unfit(status int, header http.Header, soap bool) error {
+	switch {
+	case !httpcache.Whole(status) || soap && status != http.StatusOK:
+		return errNotWhole
+	case !c.Shareable(status, header):
+		return errUnshareable
+	case header["Trailer"] != nil:
+		return errTrailers
+	}
+	return nil
+}
+
+func (g *rendering) sending(early error) {
+	if early != nil {
+		g.absorb(trace{refusal: early})
+		g.refuse(early)
+	}
+	header := g.recorder.Header()
+	if g.exchange.entry != nil {
+		header.Add(cacheStatus, missStatus(g.match, g.outcome, g.refusal))
+	}
+	if g.includer == nil && (g.capability != noESI || g.metadata.ExternalCache != "") {
+		g.instructEdge(header, g.stored, g.visit.hasTags.Load())
+	}
+}
+
+// complete stores the response of a handler that has returned.
+func (g *rendering) complete() {
+	recorder := g.recorder
+	if length := recorder.header.Get("Content-Length"); length != "" && length != strconv.Itoa(len(recorder.body)) {
+		g.absorb(trace{refusal: errTruncated})
+	}
+	for name := range recorder.Header() {
+		if isTrailer(name, nil) {
+			g.absorb(trace{refusal: errTrailers})
+		}
+	}
+	if g.fill == nil {
+		return
+	}
+
+	// A hit cannot leave the type to net/http, which would see only the parts that a range or a hole leaves.
+	if _, typed := recorder.header["Content-Type"]; !typed && recorder.header["Content-Encoding"] == nil && len(recorder.body) > 0 {
+		recorder.header.Set("Content-Type", http.DetectContentType(recorder.body))
+	}
+	rule := g.match.rule
+	made := &result{
+		Status:   recorder.status,
+		Header:   storedHeader(recorder.before, recorder.header, rule.properties.StoreCookies),
+		Edge:     g.metadata.EdgeCacheable,
+		External: g.exchange.policy.config.ExternalCaches[g.metadata.ExternalCache] != nil,
+	}
+	c := composer{page: made, rule: rule, output: recorder.body, attributes: g.attributes, attributesFrom: g.attributesFrom}
+	c.consumesAll = made.Edge && g.capability != noESI
+	t := c.compose(g.snapshot())
+	if len(made.Holes) > 0 {
+		made.Header = slices.DeleteFunc(made.Header, func(f field) bool {
+			return slices.Contains([]string{"Content-Length", "Etag", "Last-Modified"}, http.CanonicalHeaderKey(f.Name))
+		})
+	}
+	r := g.exchange.request
+	g.store(r.Context(), made, t, r.Header)
+	// A transaction may yet fail to publish it, so the edge has it only with the next request.
+	if g.refusal == nil && !c.inlined && xa.FromContext(r.Context()) == nil {
+		g.stored = made
+	}
+}

@@ -1,0 +1,172 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/xacache/xacache/isolation"
+)
+
+// Config configures a cache. The zero value works: an unbounded cache in memory, at ReadCommitted, that
+// stores by value and must be used inside transactions.
+type Config[K comparable, V any] struct {
+	// Isolation is what a transaction sees of others, and when it conflicts with them.
+	Isolation isolation.Level
+	// AutoCommit makes a call outside a transaction its own transaction. Otherwise it is xa.ErrNoTransaction.
+	AutoCommit bool
+	// Local keeps the cache out of global transactions: it takes part in local ones only, and its loader and
+	// writer never see a global one. Any other cache joins a local transaction if there is no global one.
+	Local bool
+
+	// MaxEntries and MaxWeight bound what is kept in memory. Zero means no limit.
+	MaxEntries int
+	MaxWeight  int64
+	// Weigher gives an entry's share of MaxWeight, at least 1. The default estimates its bytes.
+	Weigher func(K, V) int
+
+	// Durable keeps the entries on disk, where they outlast eviction and restarts. It needs ManagerConfig.Log.
+	Durable bool
+	// Overflow keeps them there to outlast eviction only, and so never syncs. It too needs the log.
+	Overflow bool
+	// MaxDiskBytes bounds the encoded entries on disk. The excess is evicted in the background. Zero means
+	// no limit.
+	MaxDiskBytes int64
+	// SchemaVersion drops the stored entries when it changes. So does a change to the fields of K or V.
+	SchemaVersion int
+
+	// ExpireAfterWrite and ExpireAfterAccess end an entry's life at whichever comes first. Zero means never.
+	ExpireAfterWrite  time.Duration
+	ExpireAfterAccess time.Duration
+	// RefreshAfterWrite makes a Get of an older entry reload it in the background, and return the old value.
+	RefreshAfterWrite time.Duration
+
+	// Loader is asked on a miss, and returns [ErrNotFound] for a key with no value. Inside a transaction it
+	// gets the caller's context, and its answer is private until commit. Outside one, concurrent misses
+	// share a call. It may read the cache; the key that it is loading is a miss.
+	Loader func(ctx context.Context, key K) (V, error)
+	// BulkLoader loads several keys in one call, and leaves out those with no value. Either loader alone
+	// serves both purposes.
+	BulkLoader func(ctx context.Context, keys []K) (map[K]V, error)
+	// NoReadThrough keeps the loaders for Load, LoadAll and nothing else.
+	NoReadThrough bool
+	// ExpireNotFound is how long a loader's "not found" is remembered. Zero means not at all.
+	ExpireNotFound time.Duration
+
+	// Writer passes changes on to where the values really live.
+	Writer Writer[K, V]
+	// Tags gives the tags by which [Manager.Invalidate] finds an entry.
+	Tags func(K, V) []string
+
+	// ByReference stores and returns the caller's own value, which nobody may then change. Otherwise values
+	// are copied on the way in and out, and Create refuses a type that a copy would not do justice to.
+	ByReference bool
+	// Codec copies, compares and stores values. The default does so field by field, and stores CBOR.
+	Codec Codec[V]
+	// MaxKeyBytes and MaxValueBytes refuse larger ones with [ErrLimit]. The defaults are 64 KiB and 16 MiB.
+	// A value that is kept by reference and not encoded is not measured.
+	MaxKeyBytes   int
+	MaxValueBytes int
+
+	// IgnoreDefaults leaves zero fields at zero, whatever ManagerConfig.Defaults has.
+	IgnoreDefaults bool
+}
+
+// Defaults fill the fields of the same names in each [Config] that leaves them zero.
+type Defaults struct {
+	Isolation         isolation.Level
+	AutoCommit        bool
+	Local             bool
+	MaxEntries        int
+	MaxWeight         int64
+	Durable           bool
+	MaxDiskBytes      int64
+	ExpireAfterWrite  time.Duration
+	ExpireAfterAccess time.Duration
+	MaxKeyBytes       int
+	MaxValueBytes     int
+}
+
+// Writer makes a cache write-through. Set Write or WriteAll, and Delete or DeleteAll; the bulk form is used
+// for several keys, if there is one.
+//
+// The functions run during the call that makes the change, with its context, so their SQL commits with the
+// entry. Any failure, even of part of a bulk call, makes the transaction rollback-only. Outside a transaction
+// they run while the keys are guarded, so they must not read those keys from the cache.
+type Writer[K comparable, V any] struct {
+	Write     func(ctx context.Context, key K, value V) error
+	WriteAll  func(ctx context.Context, entries map[K]V) error
+	Delete    func(ctx context.Context, key K) error
+	DeleteAll func(ctx context.Context, keys []K) error
+}
+
+// Codec turns values into bytes and back, without loss. Its results must share no memory with its
+// arguments, and equal values must have equal encodings.
+type Codec[V any] interface {
+	Encode(value V) ([]byte, error)
+	Decode(data []byte) (V, error)
+}
+
+// Never is the lifetime of an entry that is exempt from its cache's expiry.
+const Never = time.Duration(math.MaxInt64)
+
+// EntryOptions set one entry apart from the rest of its cache.
+type EntryOptions struct {
+	// ExpireAfterWrite and ExpireAfterAccess replace the cache's, unless zero. If either is negative the entry
+	// has expired already, and the put only removes what was there.
+	ExpireAfterWrite  time.Duration
+	ExpireAfterAccess time.Duration
+	// Tags are added to those from Config.Tags.
+	Tags []string
+	// Priority, from 0 to 15, is how many more turns than others the entry survives in memory unread.
+	Priority int
+	// MemoryOnly keeps the entry off the disk, so that eviction or a restart loses it.
+	MemoryOnly bool
+}
+
+func (c *Config[K, V]) applyDefaults(d Defaults) {
+	if c.IgnoreDefaults {
+		d = Defaults{}
+	}
+	c.Isolation = cmp.Or(c.Isolation, d.Isolation)
+	c.AutoCommit = c.AutoCommit || d.AutoCommit
+	c.Local = c.Local || d.Local
+	c.MaxEntries = cmp.Or(c.MaxEntries, d.MaxEntries)
+	c.MaxWeight = cmp.Or(c.MaxWeight, d.MaxWeight)
+	c.Durable = c.Durable || d.Durable && !c.Overflow
+	if c.usesDisk() {
+		c.MaxDiskBytes = cmp.Or(c.MaxDiskBytes, d.MaxDiskBytes)
+	}
+	c.ExpireAfterWrite = cmp.Or(c.ExpireAfterWrite, d.ExpireAfterWrite)
+	c.ExpireAfterAccess = cmp.Or(c.ExpireAfterAccess, d.ExpireAfterAccess)
+	c.MaxKeyBytes = cmp.Or(c.MaxKeyBytes, d.MaxKeyBytes, 64<<10)
+	c.MaxValueBytes = cmp.Or(c.MaxValueBytes, d.MaxValueBytes, 16<<20)
+}
+
+func (c *Config[K, V]) usesDisk() bool  { return c.Durable || c.Overflow }
+func (c *Config[K, V]) hasLoader() bool { return c.Loader != nil || c.BulkLoader != nil }
+
+func (c *Config[K, V]) validate(hasLog bool) error {
+	switch {
+	case !c.Isolation.Valid():
+		return fmt.Errorf("%v is not an isolation level; use a constant of package isolation", c.Isolation)
+	case c.MaxEntries < 0 || c.MaxWeight < 0 || c.MaxDiskBytes < 0 || c.MaxKeyBytes < 0 || c.MaxValueBytes < 0:
+		return errors.New("a limit is negative; use zero for the default")
+	case c.ExpireAfterWrite < 0 || c.ExpireAfterAccess < 0 || c.RefreshAfterWrite < 0 || c.ExpireNotFound < 0:
+		return errors.New("a duration is negative; use zero to turn it off")
+	case c.Durable && c.Overflow:
+		return errors.New("both Durable and Overflow are set; a durable cache overflows by itself")
+	case c.usesDisk() && !hasLog:
+		return errors.New("it uses the disk, and its manager has no log; set ManagerConfig.Log")
+	case c.MaxDiskBytes > 0 && !c.usesDisk():
+		return errors.New("it has MaxDiskBytes and does not use the disk; set Durable or Overflow")
+	case c.RefreshAfterWrite > 0 && (!c.hasLoader() || c.NoReadThrough):
+		return errors.New("it has RefreshAfterWrite and does not read through; set Loader")
+	case c.Writer.writes() != c.Writer.deletes():
+		return errors.New("its Writer is incomplete; set Write or WriteAll, and Delete or DeleteAll")
+	}
+	return nil
+}

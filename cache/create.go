@@ -1,0 +1,158 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/xacache/xacache/internal/codec"
+	"github.com/xacache/xacache/internal/eviction"
+	"github.com/xacache/xacache/internal/mvcc"
+)
+
+const maxNameBytes = 1 << 10
+
+// Create adds a cache to the manager. A durable one finds the entries that it had under that name before,
+// and reads each when it is first asked for.
+func Create[K comparable, V any](m *Manager, name string, config Config[K, V]) (*Cache[K, V], error) {
+	if name == "" || len(name) > maxNameBytes {
+		return nil, fmt.Errorf("cache: a name has %d bytes; use 1 to %d", len(name), maxNameBytes)
+	}
+	config.applyDefaults(m.defaults)
+	if err := config.validate(!m.Volatile()); err != nil {
+		return nil, fmt.Errorf("cache %q: %w", name, err)
+	}
+	c := &Cache[K, V]{manager: m, name: name, config: config, checkKey: codec.KeyCheck[K](), keyBytes: codec.Sizer[K]()}
+	tableConfig, err := c.configure()
+	if err != nil {
+		return nil, fmt.Errorf("cache %q: %w", name, err)
+	}
+
+	if err := m.Err(); err != nil {
+		return nil, err
+	}
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	if m.find(name) != nil {
+		return nil, fmt.Errorf("cache %q %w; use Lookup, or choose another name", name, ErrExists)
+	}
+	if c.table, err = mvcc.Create(m.engine, tableConfig); err != nil {
+		return nil, fmt.Errorf("cache %q: %w", name, err)
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.caches[name] = c
+	return c, nil
+}
+
+// configure derives the rest of c from its config, and returns that of its table.
+func (c *Cache[K, V]) configure() (table mvcc.Config[K, V], err error) {
+	config := &c.config
+	if c.values, err = newValues(config); err != nil {
+		return table, err
+	}
+	if config.hasLoader() {
+		c.loader = c.newLoader(config.Loader, config.BulkLoader)
+	}
+	if !config.NoReadThrough {
+		c.readThrough = c.loader
+	}
+	table = mvcc.Config[K, V]{
+		Name: c.name, Level: config.Isolation, LocalOnly: config.Local, Loads: config.hasLoader(),
+		Limits:           eviction.Limits{Entries: config.MaxEntries, Weight: config.MaxWeight},
+		ExpireAfterWrite: config.ExpireAfterWrite, ExpireAfterAccess: config.ExpireAfterAccess,
+		RefreshAfterWrite: config.RefreshAfterWrite, ExpireNotFound: config.ExpireNotFound,
+		Accept: c.values.accept, Weigh: c.weigher(), Tags: config.Tags,
+		Durable: config.Durable, MaxDiskBytes: config.MaxDiskBytes,
+	}
+	if config.Writer.writes() {
+		table.Write = config.Writer.apply
+	}
+	if config.usesDisk() {
+		keys, err := codec.ForKey[K]()
+		if err != nil {
+			return table, err
+		}
+		table.Schema = fmt.Sprintf("version %d, keys %x, values %s", config.SchemaVersion, keys.Fingerprint(), c.values.schema)
+		table.Codec = &mvcc.Codec[K, V]{
+			EncodeKey: keys.Append, DecodeKey: keys.Decode, EncodeValue: c.values.encodeWithinLimit, DecodeValue: c.values.decode,
+		}
+	}
+	return table, nil
+}
+
+func (c *Cache[K, V]) weigher() func(K, V) uint32 {
+	weigh := c.config.Weigher
+	switch {
+	case weigh != nil:
+	case c.config.MaxWeight == 0:
+		return nil
+	default:
+		weigh = func(key K, value V) int { return c.keyBytes(key) + c.values.bytes(value) }
+	}
+	return func(key K, value V) uint32 { return uint32(min(int64(max(weigh(key, value), 1)), math.MaxUint32)) }
+}
+
+// newLoader joins the two forms of loader, of which one may be nil. A nil value counts as none.
+func (c *Cache[K, V]) newLoader(one func(context.Context, K) (V, error), many func(context.Context, []K) (map[K]V, error)) *mvcc.Loader[K, V] {
+	return &mvcc.Loader[K, V]{Load: func(ctx context.Context, keys []K) (map[K]mvcc.Loaded[V], error) {
+		loaded := make(map[K]mvcc.Loaded[V], len(keys))
+		add := func(key K, value V) {
+			if !c.values.isNil(value) {
+				loaded[key] = mvcc.Loaded[V]{Value: value}
+			}
+		}
+		if many != nil && (one == nil || len(keys) > 1) {
+			values, err := many(ctx, keys)
+			if err != nil && !errors.Is(err, ErrNotFound) {
+				return nil, err
+			}
+			for key, value := range values {
+				add(key, value)
+			}
+			return loaded, nil
+		}
+		for _, key := range keys {
+			if value, err := one(ctx, key); err == nil {
+				add(key, value)
+			} else if !errors.Is(err, ErrNotFound) {
+				return nil, err
+			}
+		}
+		return loaded, nil
+	}}
+}
+
+func (w Writer[K, V]) writes() bool  { return w.Write != nil || w.WriteAll != nil }
+func (w Writer[K, V]) deletes() bool { return w.Delete != nil || w.DeleteAll != nil }
+
+func (w Writer[K, V]) apply(ctx context.Context, changes []mvcc.Change[K, V]) error {
+	var removed []K
+	put := map[K]V{}
+	for _, change := range changes {
+		if change.Remove {
+			removed = append(removed, change.Key)
+		} else {
+			put[change.Key] = change.Value
+		}
+	}
+	bulkWrite := len(put) > 0 && w.WriteAll != nil && (w.Write == nil || len(put) > 1)
+	bulkDelete := len(removed) > 0 && w.DeleteAll != nil && (w.Delete == nil || len(removed) > 1)
+	var err error
+	if bulkWrite {
+		err = w.WriteAll(ctx, put)
+	}
+	if bulkDelete && err == nil {
+		err = w.DeleteAll(ctx, removed)
+	}
+	for i := 0; i < len(changes) && err == nil; i++ {
+		switch change := changes[i]; {
+		case change.Remove && !bulkDelete:
+			err = w.Delete(ctx, change.Key)
+		case !change.Remove && !bulkWrite:
+			err = w.Write(ctx, change.Key, change.Value)
+		}
+	}
+	return err
+}

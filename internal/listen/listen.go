@@ -1,0 +1,246 @@
+// Package listen delivers events to listeners: once, in the order posted, and one at a time for each.
+//
+// Posting only queues, so it can be done under the lock that orders the events. Once its locks are released
+// the poster calls Flush, which is where a listener runs, or holds its posters back.
+package listen
+
+import (
+	"context"
+	"log/slog"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Kind is a set of kinds of event.
+type Kind uint32
+
+// Config describes a listener.
+type Config[E any] struct {
+	Kinds  Kind
+	Handle func(context.Context, E)
+	// Synchronous makes Flush wait until the queue is empty. Otherwise it waits until there is room.
+	Synchronous bool
+	// Room is how many events may be queued. It is exceeded by those whose posters have yet to flush,
+	// unless the listener drops events or has made a Flush run out of patience.
+	Room         int
+	DropWhenFull bool
+}
+
+// Hub is a set of listeners. Set its exported fields before use.
+type Hub[E any] struct {
+	Logger   *slog.Logger
+	Patience time.Duration                         // bounds each wait for a listener
+	Detach   func(context.Context) context.Context // makes a listener's context from a poster's
+	OnDrop   func()
+
+	wanted    atomic.Uint32
+	listeners atomic.Pointer[[]*listener[E]]
+	mu        sync.Mutex // for changes to both
+}
+
+// Wants reports whether any listener is registered for one of the kinds.
+func (h *Hub[E]) Wants(kinds Kind) bool { return Kind(h.wanted.Load())&kinds != 0 }
+
+// Add registers a listener. After remove it gets no more events than the one that it may be handling.
+func (h *Hub[E]) Add(config Config[E]) (remove func()) {
+	l := &listener[E]{Config: config, hub: h}
+	h.change(func(all []*listener[E]) []*listener[E] { return append(all, l) })
+	return func() {
+		h.change(func(all []*listener[E]) []*listener[E] {
+			return slices.DeleteFunc(all, func(other *listener[E]) bool { return other == l })
+		})
+		l.stop()
+	}
+}
+
+func (h *Hub[E]) change(edit func([]*listener[E]) []*listener[E]) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	all := edit(slices.Clone(h.all()))
+	var wanted Kind
+	for _, l := range all {
+		wanted |= l.Kinds
+	}
+	h.listeners.Store(&all)
+	h.wanted.Store(uint32(wanted))
+}
+
+func (h *Hub[E]) all() []*listener[E] {
+	if all := h.listeners.Load(); all != nil {
+		return *all
+	}
+	return nil
+}
+
+// Post queues an event. It neither waits nor runs a listener.
+func (h *Hub[E]) Post(kind Kind, event E) {
+	for _, l := range h.all() {
+		if l.Kinds&kind != 0 {
+			l.post(event)
+		}
+	}
+}
+
+// Flush has the events posted so far delivered.
+func (h *Hub[E]) Flush(ctx context.Context) {
+	for _, l := range h.all() {
+		l.flush(ctx)
+	}
+}
+
+// Kick has them delivered in the background.
+func (h *Hub[E]) Kick() {
+	for _, l := range h.all() {
+		l.mu.Lock()
+		l.kickLocked()
+		l.mu.Unlock()
+	}
+}
+
+// Close waits for each listener to finish its queue, within the hub's patience, and removes it.
+func (h *Hub[E]) Close() {
+	h.Kick()
+	for _, l := range h.all() {
+		l.mu.Lock()
+		l.awaitLocked(func() bool { return !l.delivering })
+		l.mu.Unlock()
+		l.stop()
+	}
+	h.change(func([]*listener[E]) []*listener[E] { return nil })
+}
+
+// insideKey marks a listener's context. A call made with it must not wait for a listener.
+type insideKey struct{}
+
+type listener[E any] struct {
+	Config[E]
+	hub *Hub[E]
+
+	mu         sync.Mutex
+	queue      []E
+	posted     int64         // handled <= posted
+	handled    int64         // the queue and the event in hand make up the difference
+	owed       int64         // how far a poster that is delivering must go
+	delivering bool          // some goroutine has the turn
+	stalled    bool          // a wait ran out, and the listener has not caught up since
+	stopped    bool          // removed from the hub
+	progress   chan struct{} // closed at the next change, if anyone waits
+}
+
+func (l *listener[E]) post(event E) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case l.stopped:
+	case len(l.queue) >= l.Room && (l.DropWhenFull || l.stalled):
+		l.hub.OnDrop()
+	default:
+		l.queue = append(l.queue, event)
+		l.posted++
+	}
+}
+
+func (l *listener[E]) flush(ctx context.Context) {
+	inside := ctx.Value(insideKey{}) != nil
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	goal := l.posted
+	if !l.Synchronous {
+		l.kickLocked()
+		goal -= int64(l.Room)
+		if l.DropWhenFull {
+			return
+		}
+	}
+	switch {
+	case l.handled >= goal:
+	case !l.delivering:
+		l.delivering, l.owed = true, goal
+		l.deliverLocked(ctx, &l.owed)
+	case inside:
+		l.owed = goal
+	case !l.stalled:
+		l.awaitLocked(func() bool { return l.handled >= goal })
+	}
+}
+
+func (l *listener[E]) kickLocked() {
+	if l.delivering || len(l.queue) == 0 {
+		return
+	}
+	l.delivering = true
+	go func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.deliverLocked(context.Background(), &l.posted)
+	}()
+}
+
+// deliverLocked uses the turn until the goal is reached, and leaves the rest to the background.
+func (l *listener[E]) deliverLocked(ctx context.Context, goal *int64) {
+	defer func() { // also if the listener ends its goroutine
+		l.delivering = false
+		if len(l.queue) == 0 {
+			l.queue, l.stalled = nil, false
+		}
+		l.kickLocked()
+		l.signalLocked()
+	}()
+	ctx = context.WithValue(l.hub.Detach(ctx), insideKey{}, true)
+	for l.handled < *goal && len(l.queue) > 0 {
+		event := l.queue[0]
+		clear(l.queue[:1])
+		l.queue = l.queue[1:]
+		l.handleLocked(ctx, event)
+	}
+}
+
+func (l *listener[E]) handleLocked(ctx context.Context, event E) {
+	l.mu.Unlock()
+	defer func() {
+		if cause := recover(); cause != nil {
+			l.hub.Logger.ErrorContext(ctx, "a listener panicked", "panic", cause, "stack", string(debug.Stack()))
+		}
+		l.mu.Lock()
+		l.handled++
+		l.signalLocked()
+	}()
+	l.Handle(ctx, event)
+}
+
+// awaitLocked waits for done, or until the listener has spent the hub's patience on one event.
+func (l *listener[E]) awaitLocked(done func() bool) {
+	for !done() && !l.stopped {
+		if l.progress == nil {
+			l.progress = make(chan struct{})
+		}
+		progress := l.progress
+		l.mu.Unlock()
+		select {
+		case <-progress:
+			l.mu.Lock()
+		case <-time.After(l.hub.Patience):
+			l.hub.Logger.Warn("a listener is stalled; events that overflow its queue are dropped until it catches up")
+			l.mu.Lock()
+			l.stalled = true
+			return
+		}
+	}
+}
+
+func (l *listener[E]) signalLocked() {
+	if l.progress != nil {
+		close(l.progress)
+		l.progress = nil
+	}
+}
+
+func (l *listener[E]) stop() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.stopped, l.queue = true, nil
+	l.signalLocked()
+}

@@ -1,0 +1,135 @@
+package mvcc
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/xacache/xacache/internal/eviction"
+)
+
+// Options has the fields of cache.EntryOptions, where they are described.
+type Options struct {
+	ExpireAfterWrite  time.Duration
+	ExpireAfterAccess time.Duration
+	Tags              []string
+	Priority          int
+	MemoryOnly        bool
+}
+
+// draft is a value that is ready to be published. All of the application's code has run by then.
+type draft[V any] struct {
+	version *version[V] // nil for a removal
+	encoded []byte      // nil unless the value goes to disk
+}
+
+func (d draft[V]) tags() []string {
+	if d.version == nil {
+		return nil
+	}
+	return d.version.tags
+}
+
+// Change is a put or a removal.
+type Change[K comparable, V any] struct {
+	Key    K
+	Value  V // the caller's
+	Remove bool
+	draft  draft[V]
+}
+
+// NewPut returns the change that stores a value.
+func (t *Table[K, V]) NewPut(key K, value V, options *Options) (Change[K, V], error) {
+	d, err := t.newDraft(key, value, options, false)
+	return Change[K, V]{Key: key, Value: value, draft: d}, err
+}
+
+// newDraft takes nil for the default options.
+func (t *Table[K, V]) newDraft(key K, value V, options *Options, loaded bool) (d draft[V], err error) {
+	if t.Accept != nil {
+		if value, err = t.Accept(value); err != nil {
+			return d, t.fail(err)
+		}
+	}
+	if options == nil && t.isSimple() {
+		d.version = &version[V]{value: value, traits: writtenTraits}
+		if loaded {
+			d.version.traits = loadedTraits
+		}
+		return d, nil
+	}
+	if options == nil {
+		options = new(Options)
+	}
+	if options.ExpireAfterWrite < 0 || options.ExpireAfterAccess < 0 {
+		return d, nil
+	}
+	traits, err := t.newTraits(key, value, options)
+	if err != nil {
+		return d, t.fail(err)
+	}
+	traits.loaded = loaded
+	if t.Codec != nil && !options.MemoryOnly {
+		if d.encoded, err = t.Codec.EncodeValue(value); err != nil {
+			return d, t.fail(err)
+		}
+	}
+	d.version = &version[V]{value: value, traits: traits}
+	return d, nil
+}
+
+// isSimple reports whether a value with the default options can share its traits.
+func (t *Table[K, V]) isSimple() bool {
+	return t.ExpireAfterWrite|t.ExpireAfterAccess|t.RefreshAfterWrite == 0 &&
+		t.Weigh == nil && t.Tags == nil && t.Codec == nil && !t.rules.ReadsUncommitted
+}
+
+func (t *Table[K, V]) newTraits(key K, value V, options *Options) (*traits, error) {
+	traits := &traits{
+		memoryOnly:  t.Codec == nil || options.MemoryOnly,
+		priority:    uint8(min(max(options.Priority, 0), eviction.MaxPriority)),
+		afterWrite:  int64(cmp.Or(options.ExpireAfterWrite, t.ExpireAfterWrite)),
+		afterAccess: int64(cmp.Or(options.ExpireAfterAccess, t.ExpireAfterAccess)),
+		tags:        slices.Clone(options.Tags),
+	}
+	traits.plain = traits.afterWrite|traits.afterAccess|int64(t.RefreshAfterWrite) == 0
+	if !traits.plain && !t.engine.usesExpiry.Load() {
+		t.engine.usesExpiry.Store(true)
+	}
+	if t.Weigh != nil {
+		traits.weight = t.Weigh(key, value)
+	}
+	if t.Tags != nil {
+		traits.tags = append(traits.tags, t.Tags(key, value)...)
+	}
+	if len(traits.tags) == 0 {
+		return traits, nil
+	}
+	slices.Sort(traits.tags)
+	traits.tags = slices.Compact(traits.tags)
+	if len(traits.tags) > MaxTags {
+		return nil, fmt.Errorf("%w: an entry has %d tags; use at most %d", ErrLimit, len(traits.tags), MaxTags)
+	}
+	if !t.tagged.Load() {
+		t.tagged.Store(true)
+	}
+	return traits, checkTags(traits.tags)
+}
+
+// notFoundDraft returns the loader's answer that there is no value.
+func (t *Table[K, V]) notFoundDraft() draft[V] {
+	if t.ExpireNotFound == 0 {
+		return draft[V]{}
+	}
+	t.engine.usesExpiry.Store(true)
+	return draft[V]{version: &version[V]{traits: &traits{
+		kind: notFound, loaded: true, memoryOnly: true, afterWrite: int64(t.ExpireNotFound),
+	}}}
+}
+
+func (t *Table[K, V]) startClocks(v *version[V]) {
+	if !v.plain {
+		v.startClocks(t.engine.now(), int64(t.RefreshAfterWrite))
+	}
+}

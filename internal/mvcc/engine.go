@@ -1,0 +1,231 @@
+package mvcc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/xacache/xacache/internal/lock"
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/xa"
+)
+
+// Stamp is a reading of the process's logical clock.
+type Stamp = participant.Stamp
+
+// Errors that package cache exports.
+var (
+	ErrClosed = errors.New("closed")
+	ErrLimit  = errors.New("limit exceeded")
+	ErrPanic  = errors.New("loader panicked")
+)
+
+// EngineConfig configures an engine. Only Log may be zero.
+type EngineConfig struct {
+	Name            string
+	Log             *logstore.Store
+	DropLostEntries bool
+	GuardWait       time.Duration
+	LockWait        time.Duration
+	LoadTimeout     time.Duration
+	MaxWrites       int
+	Logger          *slog.Logger
+}
+
+// Engine is a set of tables that commit together.
+type Engine struct {
+	EngineConfig
+	Local *participant.Local
+	area  *logstore.Area // nil without a log
+	epoch time.Time
+
+	ctx    context.Context // ends with Close
+	cancel context.CancelFunc
+	closed atomic.Bool
+	users  atomic.Int64 // prepared branches and others that may still write to the area
+	loads  sync.WaitGroup
+
+	// A defeat is a change to every key. The later kind also distrusts values that were written.
+	defeated, lost atomic.Uint64
+
+	// Features that cost the others nothing until their first use.
+	usesSnapshots, usesExpiry, usesDirtyReads, usesLocalTx atomic.Bool
+
+	history history
+	tags    tagSet
+	dirty   dirtySet
+	locals  localSet
+	reclaim chore
+
+	tables    atomic.Pointer[[]table] // in the order of locking, dormant ones included
+	catalog   gate                    // invalidations share it; replacing a dormant table excludes them
+	mu        sync.Mutex              // for changes to tables, and to start a load
+	destroyed Stamp                   // when a table last was
+}
+
+// table is a Table of any types.
+type table interface {
+	describe() *tableInfo
+	joinInvalidation(b *Branch)
+	forget(everything bool)
+	reclaim() (leftover bool)
+	restoreShelf() error
+	saveDeadlines()
+	close()
+}
+
+// NewEngine returns the engine of resource.
+func NewEngine(resource xa.Resource, config EngineConfig) (*Engine, error) {
+	e := &Engine{EngineConfig: config, epoch: time.Now()}
+	e.ctx, e.cancel = context.WithCancel(context.Background())
+	e.tables.Store(new([]table))
+	e.history.oldestSnapshot.Store(uint64(endOfTime))
+	e.reclaim.init(e, e.reclaimHistory)
+	if config.Log != nil {
+		var err error
+		e.area, err = config.Log.Claim(config.Name, logstore.AreaOptions{
+			Cached: true, DiscardOnLoss: config.DropLostEntries, OnLoss: e.noteLoss,
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	e.Local = participant.NewLocal(resource, config.Name, e.area, e)
+	if err := e.openDormantTables(); err != nil {
+		e.Close()
+		return nil, err
+	}
+	return e, nil
+}
+
+// now returns Unix nanoseconds that never go back while the engine is open.
+func (e *Engine) now() int64 { return e.epoch.UnixNano() + int64(time.Since(e.epoch)) }
+
+// Err returns nil until the engine is closed.
+func (e *Engine) Err() error {
+	if e.closed.Load() {
+		return fmt.Errorf("cache manager %q is %w", e.Name, ErrClosed)
+	}
+	return nil
+}
+
+// Close ends the engine's work. The area stays claimed until the last prepared branch has finished.
+func (e *Engine) Close() {
+	e.locals.abortAll(fmt.Errorf("cache manager %q is %w", e.Name, ErrClosed))
+	for _, t := range e.allTables() {
+		t.saveDeadlines()
+	}
+	e.users.Add(1)
+	defer e.leave()
+	e.mu.Lock()
+	e.closed.Store(true)
+	e.mu.Unlock()
+	e.cancel()
+	e.Local.Close()
+	e.awaitLoads()
+	e.reclaim.stop()
+	for _, t := range e.allTables() {
+		t.close()
+	}
+}
+
+func (e *Engine) awaitLoads() {
+	done := make(chan struct{})
+	go func() {
+		e.loads.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(e.LockWait):
+		e.Logger.Warn("a loader ignores the end of its context, and outlives its cache manager")
+	}
+}
+
+// enter keeps the area claimed until leave, which must follow unless it fails.
+func (e *Engine) enter() error {
+	e.users.Add(1)
+	err := e.Err()
+	if err != nil {
+		e.leave()
+	}
+	return err
+}
+
+func (e *Engine) leave() {
+	if e.users.Add(-1) == 0 && e.closed.Load() && e.area != nil {
+		e.area.Release()
+	}
+}
+
+// DropFills implements participant.Engine.
+func (e *Engine) DropFills() { e.forget(false) }
+
+// DropAll implements participant.Engine.
+func (e *Engine) DropAll() { e.forget(true) }
+
+func (e *Engine) forget(everything bool) {
+	stamp := participant.Tick()
+	raise(&e.defeated, stamp)
+	if everything {
+		raise(&e.lost, stamp)
+	}
+	for _, t := range e.allTables() {
+		t.forget(everything)
+	}
+}
+
+func (e *Engine) noteLoss() {
+	e.DropAll()
+	if !e.DropLostEntries {
+		return
+	}
+	for _, t := range e.allTables() {
+		if err := t.restoreShelf(); err != nil {
+			e.Logger.Error("a cache's entries will not survive a restart", "cache", t.describe().name, "error", err)
+		}
+	}
+}
+
+func (e *Engine) allTables() []table { return *e.tables.Load() }
+
+// replaceTable removes old and adds next. Either may be nil.
+func (e *Engine) replaceTable(old, next table) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	tables := slices.DeleteFunc(slices.Clone(e.allTables()), func(t table) bool { return t == old })
+	if next != nil {
+		tables = append(tables, next)
+	}
+	e.tables.Store(&tables)
+}
+
+func raise(to *atomic.Uint64, stamp Stamp) {
+	for old := to.Load(); old < uint64(stamp) && !to.CompareAndSwap(old, uint64(stamp)); {
+		old = to.Load()
+	}
+}
+
+// gate is a lock with a mutex of its own.
+type gate struct {
+	mu   sync.Mutex
+	lock lock.Lock
+}
+
+func (g *gate) acquire(w waiter, owner *lock.Owner, mode lock.Mode) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return w.acquire(&g.mu, &g.lock, owner, mode)
+}
+
+func (g *gate) release(owner *lock.Owner) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.lock.Release(owner)
+}

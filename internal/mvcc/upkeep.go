@@ -1,0 +1,167 @@
+package mvcc
+
+import (
+	"github.com/xacache/xacache/internal/lock"
+	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/participant"
+)
+
+// upkeep is a batch of work that changes no key: fills, and the disk's expiry and eviction. It takes the
+// locks that a commit would, which orders it against commits on disk, but it never waits for one.
+type upkeep[K comparable, V any] struct {
+	era    *era[K, V]
+	owner  lock.Owner
+	locked []held[K, V]
+	tags   []string
+	set    logstore.WriteSet
+	sync   bool
+	steps  []upkeepStep[K, V]
+}
+
+// upkeepStep is what to do in memory, under the shard's mutex, once the disk has been written.
+type upkeepStep[K comparable, V any] struct {
+	entry *entry[K, V]
+	do    func(*shard[K, V])
+}
+
+// beginUpkeep returns nil if the table is busy or closed. Otherwise finish must follow.
+func (t *Table[K, V]) beginUpkeep() *upkeep[K, V] {
+	if t.engine.enter() != nil {
+		return nil
+	}
+	u := new(upkeep[K, V])
+	err := t.gate.acquire(waiter{}, &u.owner, lock.WritePart)
+	if u.era = t.era.Load(); err != nil || t.closed.Load() {
+		t.gate.release(&u.owner)
+		t.engine.leave()
+		return nil
+	}
+	return u
+}
+
+// take locks a key and reads it into memory. It returns a nil entry if that would need a wait.
+func (u *upkeep[K, V]) take(key K) (e *entry[K, V], head *version[V], touched Stamp) {
+	r := u.era
+	s := r.lockShard(r.table.hash(key))
+	defer s.mu.Unlock()
+	e, err := r.lockKeyLocked(waiter{}, &u.owner, s, key, lock.Write)
+	if err != nil {
+		return nil, nil, 0
+	}
+	u.locked = append(u.locked, held[K, V]{r, e})
+	if r.table.shelf != nil && r.faultLocked(waiter{}, s, e) != nil {
+		return nil, nil, 0
+	}
+	return e, e.head.Load(), r.touchedLocked(s, e)
+}
+
+func (u *upkeep[K, V]) takeTags(tags []string) bool {
+	for _, tag := range tags {
+		if u.era.table.engine.tags.acquire(waiter{}, &u.owner, tag, lock.WritePart) != nil {
+			return false
+		}
+		u.tags = append(u.tags, tag)
+	}
+	return true
+}
+
+// store adds the replacement of a key's record to the batch.
+func (u *upkeep[K, V]) store(key K, old *version[V], next draft[V], asOf Stamp) bool {
+	t := u.era.table
+	if t.shelf == nil || old.stored.Bytes == 0 && next.encoded == nil {
+		return true
+	}
+	if t.Durable && old.stored.Bytes > 0 && len(old.tags) > 0 {
+		// An invalidation will no longer find the old record, so a crash must not bring it back.
+		if !u.takeTags(old.tags) {
+			return false
+		}
+		u.sync = true
+	}
+	return u.era.store(waiter{}, &u.set, key, old, next, asOf) == nil
+}
+
+func (u *upkeep[K, V]) then(e *entry[K, V], do func(*shard[K, V])) {
+	u.steps = append(u.steps, upkeepStep[K, V]{e, do})
+}
+
+// finish writes the batch and releases the locks. The caller evicts and runs the listeners.
+func (u *upkeep[K, V]) finish() (err error) {
+	r, t := u.era, u.era.table
+	if len(u.set) > 0 {
+		err = t.engine.area.Write(u.set, u.sync)
+	}
+	for i := 0; i < len(u.steps) && err == nil; i++ {
+		s := r.lockShard(t.hash(u.steps[i].entry.key))
+		u.steps[i].do(s)
+		s.mu.Unlock()
+	}
+	for _, h := range u.locked {
+		h.release(&u.owner)
+	}
+	for _, tag := range u.tags {
+		t.engine.tags.release(&u.owner, tag, 0)
+	}
+	t.gate.release(&u.owner)
+	t.engine.leave()
+	return err
+}
+
+// fill is a loaded value that is offered to the table.
+type fill[K comparable, V any] struct {
+	key K
+	load[V]
+}
+
+// upkeepBatch and upkeepBytes bound one batch, and so the time for which it holds its locks.
+const (
+	upkeepBatch = 256
+	upkeepBytes = 4 << 20
+)
+
+// keep stores the fills that no commit has overtaken. The caller evicts and runs the listeners.
+func (t *Table[K, V]) keep(fills []fill[K, V]) {
+	for len(fills) > 0 && !t.engine.Local.Unsettled() {
+		u := t.beginUpkeep()
+		if u == nil {
+			return
+		}
+		for ; len(fills) > 0 && len(u.locked) < upkeepBatch && len(u.set) < upkeepBytes; fills = fills[1:] {
+			u.offer(fills[0])
+		}
+		if u.finish() != nil {
+			return // the log reports it
+		}
+	}
+}
+
+func (u *upkeep[K, V]) offer(f fill[K, V]) {
+	r, t := u.era, u.era.table
+	e, old, touched := u.take(f.key)
+	if e == nil || touched > f.since || !u.takeTags(f.tags()) || t.engine.tags.touchedSince(f.tags(), f.since, false) {
+		return
+	}
+	if t.live(old) && (!f.replaces || old.stamp > f.since) {
+		return
+	}
+	next := &version[V]{traits: absentTraits}
+	if f.version != nil {
+		next.value, next.traits = f.version.value, f.version.traits
+		t.startClocks(next)
+	}
+	if !u.store(f.key, old, f.draft, f.since) {
+		return
+	}
+	u.then(e, func(s *shard[K, V]) {
+		next.stamp, next.touched = participant.Tick(), s.keyTouchedLocked(e)
+		r.account(old, next)
+		defeated := r.touchedLocked(s, e) > f.since
+		if !defeated {
+			t.announce(f.key, e.head.Load(), next)
+		}
+		r.replaceLocked(s, e, next)
+		if defeated { // while the disk was being written
+			r.forgetLocked(s, e, true)
+		}
+	})
+}
