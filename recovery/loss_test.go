@@ -6,6 +6,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/step"
 )
 
 func (p *process) requireDistrust(database string) {
@@ -46,5 +47,17 @@ func TestRestoredDatabaseIsNoticedWhileRunning(t *testing.T) {
 		restore()
 		awaitTrim()
 		p.requireDistrust("orders")
+	})
+}
+
+func TestLogThatFailsDuringATrimCausesNoFalseAlarm(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		p := s.start(setup{})
+		p.at(step.TrimDeleted, func() { _ = p.log.Close() })
+		require.NoError(t, p.write(1, s.orders))
+		awaitTrim()
+		require.Error(t, p.log.Err())
+		p.losePower()
+		s.start(setup{}).requireCached(1)
 	})
 }

@@ -42,8 +42,8 @@ func (l *Ledger) trim(ctx context.Context, state logstore.DatabaseState) error {
 		step.Pass(l.node.Hook, step.TrimSynced)
 	}
 	err := l.resource.Database.Trim(ctx, l.node.Run.Owner(), through, keep, func(before participant.Page) error {
-		if !before.Enrolled || before.Watermark < state.Watermark || before.Watermark > max(state.Requested, through) ||
-			len(missing(doomed, before)) > 0 {
+		// A watermark that went back would pass for lost commits, so this must never lower it.
+		if !before.Enrolled || before.Watermark < state.Watermark || before.Watermark > through || len(missing(doomed, before)) > 0 {
 			return errMismatch
 		}
 		return nil
