@@ -181,7 +181,7 @@ func (r *Recoverer) finish(ctx context.Context) error {
 	err := node.Close(clean || node.Clean && !node.Settled() && len(unfinished) == 0)
 	// The keys are let go only now that the local resources wait for the next run.
 	for _, job := range unfinished {
-		job.Release(participant.Unknown)
+		job.Surrender()
 	}
 	for _, job := range unfinished {
 		if job.Afterwards != nil {

@@ -92,3 +92,21 @@ func TestNewLogOwnsNothing(t *testing.T) {
 		assert.Equal(t, 1, s.stock.Value(row))
 	})
 }
+
+func TestCacheOnItsOwnLogStaysGuardedPastTheManagersClose(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		p := s.start(setup{cache: ownLog})
+		require.NoError(t, p.write(1, s.orders))
+		p.at(step.Decided, func() { s.down.Store(s.stock, true) })
+		require.NoError(t, p.write(2, s.orders, s.stock))
+		require.NoError(t, p.tm.Close())
+
+		_, err := p.cached()
+		assert.ErrorIs(t, err, xa.ErrInDoubt, "the row has 2, and the disk 1")
+		assert.Error(t, p.values.Put(t.Context(), row, 3), "recovery would overwrite it")
+
+		s.down.Clear()
+		p.openManager()
+		p.requireCached(2)
+	})
+}

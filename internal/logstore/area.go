@@ -21,7 +21,7 @@ type Area struct {
 	options AreaOptions
 
 	loss   atomic.Pointer[error]
-	guards atomic.Pointer[[]*guard] // of the branches that were prepared before the claim
+	guards atomic.Pointer[[]*guard] // of the prepared branches that the resource does not know
 
 	mu     sync.Mutex // orders completions, and changes to guards and record
 	record areaRecord

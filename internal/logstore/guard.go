@@ -7,13 +7,25 @@ import (
 	"github.com/xacache/xacache/xa"
 )
 
-// guard holds the keys of a branch that was prepared before its area was claimed. No entry of the
-// branch can be in the resource's memory, so it is enough to guard the way to the disk.
+// guard holds the keys of a prepared branch that the area's resource never knew, or has forgotten. No
+// entry of the branch can be in the resource's memory, so it is enough to guard the way to the disk.
 type guard struct {
 	xid    xa.Xid
 	keys   map[string]struct{}
 	ranges []keyRange
 	done   chan struct{}
+}
+
+func newGuard(xid xa.Xid, set WriteSet) *guard {
+	g := &guard{xid: xid, keys: map[string]struct{}{}, done: make(chan struct{})}
+	for c := range set.changes() {
+		if c.op == opDeleteRange {
+			g.ranges = append(g.ranges, keyRange{c.first, c.second})
+		} else {
+			g.keys[string(c.first)] = struct{}{}
+		}
+	}
+	return g
 }
 
 type keyRange struct{ lower, upper []byte } // an empty upper is no bound
@@ -75,19 +87,19 @@ func (a *Area) restoreGuards() error {
 	}
 	guards := make([]*guard, len(records))
 	for i, record := range records {
-		g := &guard{xid: record.Xid, keys: map[string]struct{}{}, done: make(chan struct{})}
-		for c := range record.Set.changes() {
-			if c.op == opDeleteRange {
-				g.ranges = append(g.ranges, keyRange{c.first, c.second})
-			} else {
-				g.keys[string(c.first)] = struct{}{}
-			}
-		}
-		guards[i] = g
+		guards[i] = newGuard(record.Xid, record.Set)
 	}
 	a.store.restored.Add(int64(len(guards)))
 	a.guards.Store(&guards)
 	return nil
+}
+
+// Guard blocks the keys of a prepared branch until Complete, for a resource that is about to forget it.
+func (a *Area) Guard(xid xa.Xid, set WriteSet) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.store.restored.Add(1)
+	a.guards.Store(new(append(slices.Clip(*a.guards.Load()), newGuard(xid, set))))
 }
 
 func (s *Store) unguard(area string, xid xa.Xid) {

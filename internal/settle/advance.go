@@ -163,12 +163,8 @@ func (n *Node) completeArea(j *Job, b *Branch) error {
 	store, commit := b.Area.Store(), j.Outcome == participant.Committed
 	if j.doubtful() && store.Cached(b.Name) {
 		commit = false
-		for _, local := range j.Locals {
-			if local.Resource.Area == b.Area {
-				if err := store.Write(false, func(batch *logstore.Batch) { batch.Apply(b.Name, local.Set, true) }); err != nil {
-					return err
-				}
-			}
+		if err := store.Write(false, func(batch *logstore.Batch) { batch.Apply(b.Name, j.setOf(b.Area), true) }); err != nil {
+			return err
 		}
 	}
 	_, err := b.Area.Complete(b.Xid, commit)

@@ -67,6 +67,17 @@ func (n *Node) fillConclusion(batch *logstore.Batch, j *Job, commit, doubtful bo
 	}
 }
 
+// Surrender leaves an unconcluded job to the next run. The node has closed, so its own log is waiting for
+// that run. Any other log is not, and must guard the keys that the resource now lets go.
+func (j *Job) Surrender() {
+	for _, b := range j.Branches {
+		if b.Area != nil && b.State != Done {
+			b.Area.Guard(b.Xid, j.setOf(b.Area))
+		}
+	}
+	j.Release(participant.Unknown)
+}
+
 // Release finishes the job's local branches.
 func (j *Job) Release(outcome participant.Outcome) {
 	for _, local := range j.Locals {

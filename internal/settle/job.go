@@ -159,6 +159,11 @@ func (n *Node) Restore(d logstore.Decision, prepared map[xa.Xid]logstore.WriteSe
 	return j, nil
 }
 
+// setOf returns the write set of a live job's branch on an area.
+func (j *Job) setOf(area *logstore.Area) logstore.WriteSet {
+	return j.Locals[slices.IndexFunc(j.Locals, func(local LocalBranch) bool { return local.Resource.Area == area })].Set
+}
+
 // Confirmed reports whether every branch has its outcome.
 func (j *Job) Confirmed() bool {
 	return !slices.ContainsFunc(j.Branches, func(b *Branch) bool { return b.State != Done })
