@@ -2,16 +2,23 @@ package txm_test
 
 import (
 	"context"
+	"errors"
+	"log/slog"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/internal/disk"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/txm"
+	"github.com/xacache/xacache/wal"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -92,6 +99,39 @@ func TestClosedLogRollsBack(t *testing.T) {
 	assertOutcome(t, xa.ErrRolledBack, m.Run(t.Context(), using(nil, a, b)))
 	w.expect("a.start b.start a.end b.end a.rollback b.rollback")
 	assert.Error(t, m.Close())
+}
+
+func TestFailedSyncIsAnUnknownOutcome(t *testing.T) {
+	var failing atomic.Bool
+	fs := errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if failing.Load() && op.Kind == errorfs.OpFileSyncData {
+			return errBoom
+		}
+		return nil
+	}))
+	w := newWorld(t)
+	a, b := w.durable("a"), w.durable("b")
+	openOnDisk := func() (*txm.Manager, *logstore.Store) {
+		logger := slog.New(slog.DiscardHandler)
+		store, err := logstore.Open("/log", disk.Options{FS: fs, Logger: logger})
+		require.NoError(t, err)
+		m, err := txm.Open(t.Context(), txm.Config{Log: (*wal.Log)(store), Resources: []xa.Resource{a, b}, Logger: logger})
+		require.NoError(t, err)
+		return m, store
+	}
+	m, store := openOnDisk()
+	require.NoError(t, m.Run(t.Context(), using(nil, a, b)))
+	w.take()
+
+	failing.Store(true)
+	assertOutcome(t, xa.ErrOutcomeUnknown, m.Run(t.Context(), using(nil, a, b)))
+	_, _ = m.Close(), store.Close() // both report the failure
+	w.expect("a.start b.start a.end b.end a.prepare b.prepare")
+
+	failing.Store(false)
+	m, store = openOnDisk()
+	assert.Subset(t, w.take(), []string{"a.commit", "b.commit"}, "the decision had reached the file")
+	assert.NoError(t, errors.Join(m.Close(), store.Close()))
 }
 
 func TestFailureInTheFirstPhaseRollsBack(t *testing.T) {
