@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -37,31 +38,23 @@ func sqlState(err error) string {
 	return ""
 }
 
-// conflictError reads as its cause, and matches xa.ErrConflict too.
-type conflictError struct{ error }
-
-func (e conflictError) Unwrap() error { return e.error }
-
-func (conflictError) Is(target error) bool { return target == xa.ErrConflict }
-
-// rolledBack returns the error of a branch that is certainly gone.
-func rolledBack(cause error) error {
-	code := xa.RolledBack
+// RollbackCode is sqlresource.Dialect's.
+func (r *Resource) RollbackCode(cause error) xa.Code {
 	switch state := sqlState(cause); {
 	case state == serializationFailure:
-		code = xa.RolledBackTransient
+		return xa.RolledBackTransient
 	case state == deadlockDetected:
-		code = xa.RolledBackDeadlock
+		return xa.RolledBackDeadlock
 	case strings.HasPrefix(state, "23"):
-		code = xa.RolledBackIntegrity
+		return xa.RolledBackIntegrity
 	}
-	return &xa.Error{Code: code, Err: cause}
+	return xa.RolledBack
 }
 
 // refused reports whether the error of a COMMIT or PREPARE, which left its connection in that status,
 // proves that it had no effect.
 func refused(err error, status Status) bool {
-	if _, unsent := errors.AsType[unsentError](err); unsent || status == Aborted {
+	if sqlresource.IsRefused(err) || status == Aborted {
 		return true
 	}
 	state := sqlState(err)
@@ -87,5 +80,3 @@ func explainPrepare(err error) error {
 	}
 	return err
 }
-
-func unavailable(err error) error { return &xa.Error{Code: xa.Unavailable, Err: err} }

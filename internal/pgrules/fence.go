@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
+	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
 )
@@ -63,23 +63,13 @@ func (r *Resource) drain(ctx context.Context, condition string, terminate bool) 
 			for _, row := range reply.Rows {
 				left = append(left, row[0])
 			}
-			err = backOff(ctx, attempt)
+			err = sqlresource.BackOff(ctx, attempt)
 		}
 		if err != nil && len(left) > 0 {
-			return fmt.Errorf("fence %s: sessions %s could still commit%s: %w", r.config.Name, strings.Join(left, ", "), remedy, err)
+			return fmt.Errorf("fence %s: sessions %s could still commit%s: %w", r.Name(), strings.Join(left, ", "), remedy, err)
 		}
 		if err != nil {
-			return fmt.Errorf("fence %s: %w", r.config.Name, err)
+			return fmt.Errorf("fence %s: %w", r.Name(), err)
 		}
-	}
-}
-
-// backOff waits a millisecond after the first attempt, and twice as long after each further one, up to 128.
-func backOff(ctx context.Context, attempt int) error {
-	select {
-	case <-time.After(time.Millisecond << min(attempt, 7)):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

@@ -3,115 +3,18 @@ package pgrules
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/xacache/xacache/internal/participant"
-	"github.com/xacache/xacache/internal/sqlbranch"
-	"github.com/xacache/xacache/internal/xastate"
+	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/xa"
 )
 
-const (
-	// cleanupTimeout bounds each step of discarding an unprepared branch. None of them decides the
-	// outcome: they only free its locks sooner than the server would.
-	cleanupTimeout = time.Second
-	// busyAttempts bounds the tries at a prepared branch that another session is still handling.
-	busyAttempts = 6
-)
+// busyAttempts bounds the tries at a prepared branch that another session is still handling.
+const busyAttempts = 6
 
-func detach(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), 2*cleanupTimeout)
-}
-
-// Commit is xa.Resource's.
-func (r *Resource) Commit(ctx context.Context, xid xa.Xid, onePhase bool) error {
-	if onePhase {
-		return r.commitOnePhase(ctx, xid, flushIfConfigured)
-	}
-	return r.finish(ctx, xid, participant.Committed)
-}
-
-// Rollback is xa.Resource's.
-func (r *Resource) Rollback(ctx context.Context, xid xa.Xid) error {
-	return r.finish(ctx, xid, participant.RolledBack)
-}
-
-func (r *Resource) finish(ctx context.Context, xid xa.Xid, outcome participant.Outcome) error {
-	b, err := r.branches.Find(xid)
-	if err != nil {
-		return r.finishStranger(ctx, xid, outcome)
-	}
-	claim, err := b.Finish(ctx, outcome == participant.Committed)
-	if err != nil {
-		return err
-	}
-	r.branches.Remove(b)
-	switch {
-	case claim.Was == xastate.Prepared:
-		defer r.receipts.Delete(xid)
-		return b.finishPrepared(ctx, outcome)
-	case !b.Revoked():
-		return r.finishStranger(ctx, xid, outcome)
-	case outcome == participant.Committed:
-		return xastate.Unknown(xid)
-	}
-	b.dispose(ctx, claim)
-	return nil
-}
-
-// Abandon is participant.Database's.
-func (r *Resource) Abandon(xid xa.Xid) {
-	if _, prepared := r.receipts.LoadAndDelete(xid); !prepared {
-		return
-	}
-	b, err := r.branches.Find(xid)
-	if err != nil {
-		return
-	}
-	r.branches.Remove(b)
-	if claim, _ := b.Finish(context.Background(), true); claim.Was == xastate.Prepared && b.conn != nil {
-		b.conn.Release()
-	}
-}
-
-// dispose frees what a finished branch holds. Unless it was prepared, the server then rolls it back.
-func (b *Branch) dispose(ctx context.Context, claim sqlbranch.Claim) {
-	switch {
-	case claim.Was == xastate.Gone:
-	case !claim.Busy:
-		b.endSession(ctx)
-	case claim.Using != nil:
-		bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
-		defer cancel()
-		claim.Using.Interrupt(bounded)
-		if _, connected := claim.Using.(Conn); connected {
-			b.evict(ctx)
-		}
-	}
-}
-
-func (b *Branch) endSession(ctx context.Context) {
-	if b.conn != nil {
-		b.lost = !discharge(ctx, b.conn)
-		b.conn = nil
-	}
-	if b.lost {
-		b.lost = false
-		b.evict(ctx)
-	}
-}
-
-// evict frees the locks of a session that may have missed both the cancel request and the closed socket.
-func (b *Branch) evict(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, cleanupTimeout)
-	defer cancel()
-	_ = b.resource.Fence(ctx, b.Xid) // the session was never told to commit, so it rolls back in any case
-}
-
-// finishPrepared tries the connection that is at hand, and then one of the resource's own.
-func (b *Branch) finishPrepared(ctx context.Context, outcome participant.Outcome) error {
-	r, conn := b.resource, b.conn
-	b.conn = nil
+// FinishPrepared tries the connection that is at hand, and then one of the resource's own.
+func (b *Branch) FinishPrepared(ctx context.Context, conn Conn, outcome participant.Outcome) error {
+	r := b.resource
 	if conn == nil {
 		var err error
 		if conn, err = r.config.PhaseTwo.Acquire(ctx); err != nil {
@@ -134,26 +37,26 @@ func (b *Branch) finishPrepared(ctx context.Context, outcome participant.Outcome
 	return err
 }
 
-// finishStranger finishes a branch of which this process knows nothing, or no longer.
-func (r *Resource) finishStranger(ctx context.Context, xid xa.Xid, outcome participant.Outcome) error {
+// FinishStranger is sqlresource.Dialect's.
+func (r *Resource) FinishStranger(ctx context.Context, xid xa.Xid, outcome participant.Outcome) error {
 	err := r.finishOnOwn(ctx, xid, outcome)
 	if outcome == participant.Committed || xa.CodeOf(err) != xa.UnknownXid {
 		return err
 	}
 	// Its PREPARE may still be on the way.
 	if err := r.Fence(ctx, xid); err != nil {
-		return unavailable(err)
+		return sqlresource.Unavailable(err)
 	}
 	return r.finishOnOwn(ctx, xid, outcome)
 }
 
 func (r *Resource) finishOnOwn(ctx context.Context, xid xa.Xid, outcome participant.Outcome) error {
 	for attempt := 1; ; attempt++ {
-		err := r.own(ctx, func(conn Conn) error {
+		err := r.Own(ctx, func(conn Conn) error {
 			_, err := conn.Query(ctx, phaseTwoSQL(xid, outcome))
 			return err
 		})
-		if sqlState(err) != notInPrerequisite || attempt == busyAttempts || backOff(ctx, attempt) != nil {
+		if sqlState(err) != notInPrerequisite || attempt == busyAttempts || sqlresource.BackOff(ctx, attempt) != nil {
 			return phaseTwoError(xid, err)
 		}
 	}
@@ -182,7 +85,7 @@ func phaseTwoError(xid xa.Xid, err error) error {
 	case featureNotSupported:
 		return &xa.Error{Code: xa.ResourceError, Err: fmt.Errorf("%w; connect to the database that pg_prepared_xacts shows for it", err)}
 	}
-	return unavailable(err)
+	return sqlresource.Unavailable(err)
 }
 
 // Fate is participant.Database's.
@@ -197,13 +100,13 @@ func (r *Resource) Fate(ctx context.Context, receipt string) (participant.Outcom
 	case err != nil:
 		return participant.Unknown, fmt.Errorf("ask for the status of transaction %s: %w", receipt, err)
 	}
-	switch reply.value() {
+	switch reply.Value() {
 	case "committed":
 		return participant.Committed, nil
 	case "aborted":
 		return participant.RolledBack, nil
 	case "in progress":
-		return participant.Unknown, fmt.Errorf("transaction %s is still in progress on %s", receipt, r.config.Name)
+		return participant.Unknown, fmt.Errorf("transaction %s is still in progress on %s", receipt, r.Name())
 	}
 	return participant.Unknown, nil
 }

@@ -5,18 +5,24 @@ import (
 	"fmt"
 	"hash/fnv"
 	"strings"
+	"sync/atomic"
+
+	"github.com/xacache/xacache/internal/sqlresource"
 )
 
 const (
-	recordsTable    = "xacache_commits"
-	watermarksTable = "xacache_watermarks"
+	recordsTable    = sqlresource.RecordsTable
+	watermarksTable = sqlresource.WatermarksTable
+
+	recordParameters = "$1::text, $2::int8, $3::bytea"
 )
 
-// tables holds the quoted and qualified names of our tables.
+// tables is a sqlresource.Tables. Its names are quoted and qualified.
 type tables struct {
 	schema              string // as it is, without quotes
 	records, watermarks string
 	insert              string
+	garbage             atomic.Int64 // bytes of records deleted since the last vacuum
 }
 
 func tablesIn(schema string) *tables {
@@ -24,7 +30,7 @@ func tablesIn(schema string) *tables {
 	if schema != "" {
 		t.records, t.watermarks = identifier(schema)+"."+recordsTable, identifier(schema)+"."+watermarksTable
 	}
-	t.insert = "insert into " + t.records + " (owner, seq, data) select $1::text, $2::int8, $3::bytea where " + flushed
+	t.insert = "insert into " + t.records + " (owner, seq, data) select " + recordParameters + " where " + flushed
 	return t
 }
 
@@ -59,6 +65,9 @@ func (t *tables) grants() string {
 		identifier(t.schema), t.records, t.watermarks)
 }
 
+// Tables is sqlresource.Dialect's.
+func (r *Resource) Tables(ctx context.Context) (sqlresource.Tables, error) { return r.resolve(ctx) }
+
 // resolve returns the tables' names, asking the server for the schema the first time.
 func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	if t := r.tables.Load(); t != nil {
@@ -68,10 +77,10 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	if err != nil {
 		return nil, err
 	}
-	if reply.value() == "" {
-		return nil, fmt.Errorf("%s has no schema for its commit records, because the search_path names none that exists; set Schema in its config", r.config.Name)
+	if reply.Value() == "" {
+		return nil, fmt.Errorf("%s has no schema for its commit records, because the search_path names none that exists; set Schema in its config", r.Name())
 	}
-	r.tables.CompareAndSwap(nil, tablesIn(reply.value()))
+	r.tables.CompareAndSwap(nil, tablesIn(reply.Value()))
 	return r.tables.Load(), nil
 }
 
@@ -85,7 +94,7 @@ func (t *tables) create(ctx context.Context, conn Conn) error {
 		return err
 	}
 	var script []string
-	switch reply.value() {
+	switch reply.Value() {
 	case "2":
 	case "":
 		script = append([]string{"create schema if not exists " + identifier(t.schema)}, t.ddl()...)
@@ -100,9 +109,8 @@ func (t *tables) create(ctx context.Context, conn Conn) error {
 	return err
 }
 
-// explainTables adds the remedy to an error about our tables.
-func (r *Resource) explainTables(err error) error {
-	t := r.tables.Load()
+// Explain may be called on nil, before the tables are known.
+func (t *tables) Explain(err error) error {
 	if err == nil || t == nil {
 		return err
 	}
@@ -110,13 +118,13 @@ func (r *Resource) explainTables(err error) error {
 	switch {
 	case sqlState(err) == insufficientPrivilege && (ours || strings.HasSuffix(err.Error(), t.schema+" (SQLSTATE 42501)")):
 		return fmt.Errorf("%w; have an administrator run:\n%s", err, t.grants())
-	case isMissing(err) && ours:
+	case t.IsMissing(err) && ours:
 		return fmt.Errorf("%w; the tables for commit records are gone, and a restart of this program creates them again", err)
 	}
 	return err
 }
 
-func isMissing(err error) bool {
+func (t *tables) IsMissing(err error) bool {
 	state := sqlState(err)
 	return state == undefinedTable || state == undefinedSchema
 }

@@ -1,4 +1,4 @@
-// Package sqltext tells what a piece of PostgreSQL text does to the transaction it runs in.
+// Package sqltext tells what a piece of PostgreSQL or MySQL text does to the transaction it runs in.
 package sqltext
 
 import "strings"
@@ -27,6 +27,8 @@ type Statement struct {
 	Configures bool
 	// Notifies is set if the text shows that it queues a notification.
 	Notifies bool
+	// Modifies is set if the text shows that it is meant to write rows.
+	Modifies bool
 }
 
 // IsSavepointCommand reports whether s sets, rolls back to or releases a savepoint.
@@ -45,6 +47,7 @@ func (s Statement) Then(next Statement) Statement {
 	s.Several = true
 	s.Configures = s.Configures || next.Configures
 	s.Notifies = s.Notifies || next.Notifies
+	s.Modifies = s.Modifies || next.Modifies
 	return s
 }
 
@@ -53,32 +56,39 @@ func (s Statement) Keyword() string {
 	return [...]string{Savepoint: "SAVEPOINT", RollbackTo: "ROLLBACK", Release: "RELEASE", Control: s.Name}[s.Kind]
 }
 
-// Classify describes text. It reads past the first word of an ordinary statement only if a semicolon follows.
+// Classify describes PostgreSQL text. It reads past the first word of an ordinary statement only if a
+// semicolon follows.
 func Classify(text string) Statement {
-	words := lexer{rest: text}
+	whole := classifyAll(lexer{rest: text}, classifyOne)
+	whole.Configures = whole.Configures || strings.Contains(text, "set_config") || strings.Contains(text, "SET_CONFIG")
+	whole.Notifies = whole.Notifies || strings.Contains(text, "pg_notify") || strings.Contains(text, "PG_NOTIFY")
+	return whole
+}
+
+func classifyAll(words lexer, classify func(first token, words lexer) Statement) Statement {
 	whole, seen := Statement{Kind: Preamble}, false
 	for !words.done() {
 		first := words.next()
 		if first == "" || first == ";" {
 			continue
 		}
-		if part := classifyOne(first, words); seen {
+		if part := classify(first, words); seen {
 			whole = whole.Then(part)
 		} else {
 			whole, seen = part, true
 		}
 		words.skipStatement(first)
 	}
-	whole.Configures = whole.Configures || strings.Contains(text, "set_config") || strings.Contains(text, "SET_CONFIG")
-	whole.Notifies = whole.Notifies || strings.Contains(text, "pg_notify") || strings.Contains(text, "PG_NOTIFY")
 	return whole
 }
 
 // classifyOne describes the statement that begins with first, and goes on in words.
 func classifyOne(first token, words lexer) Statement {
 	switch {
-	case first.is("select", "insert", "update", "delete", "with"):
+	case first.is("select", "with"):
 		return Statement{}
+	case first.is("insert", "update", "delete", "merge"):
+		return Statement{Modifies: true}
 	case first.is("set", "reset"):
 		return Statement{Kind: Preamble, Configures: true}
 	case first.is("lock", "show", "listen", "unlisten"):
@@ -111,7 +121,11 @@ func classifyOne(first token, words lexer) Statement {
 // named reads the name that ends a savepoint command. A spelling that it does not know is a Control,
 // because the server might know it.
 func named(kind Kind, words lexer) Statement {
-	name, ok := words.next().identifier()
+	read := token.identifier
+	if words.mysql {
+		read = token.mysqlIdentifier
+	}
+	name, ok := read(words.next())
 	if !ok || !words.next().endsStatement() {
 		return Statement{Kind: Control, Name: Statement{Kind: kind}.Keyword()}
 	}

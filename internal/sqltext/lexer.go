@@ -32,17 +32,25 @@ func (t token) identifier() (name string, ok bool) {
 	}, string(t)), true
 }
 
-// lexer splits text as the server does with standard_conforming_strings on. A copy looks ahead.
-type lexer struct{ rest string }
+// lexer splits text as PostgreSQL does with standard_conforming_strings on, or as MySQL does in its default
+// mode. A copy looks ahead.
+type lexer struct {
+	rest  string
+	mysql bool
+}
 
 func (l *lexer) done() bool { return l.rest == "" }
 
 func (l *lexer) next() token {
-	l.rest = skipBlank(l.rest)
+	skip, measure := skipBlank, tokenLength
+	if l.mysql {
+		skip, measure = skipMySQLBlank, mysqlTokenLength
+	}
+	l.rest = skip(l.rest)
 	if l.rest == "" {
 		return ""
 	}
-	length := tokenLength(l.rest)
+	length := measure(l.rest)
 	next := token(l.rest[:length])
 	l.rest = l.rest[length:]
 	return next
@@ -80,7 +88,7 @@ func (l *lexer) skipStatement(first token) {
 }
 
 func (l *lexer) createsRoutine(first token) bool {
-	if !first.is("create") {
+	if l.mysql || !first.is("create") {
 		return false
 	}
 	ahead := *l

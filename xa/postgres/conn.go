@@ -24,6 +24,8 @@ type conn struct {
 	spoiled bool
 }
 
+var _ pgrules.Committer = (*conn)(nil)
+
 func (c *conn) Query(ctx context.Context, statements ...string) (pgrules.Reply, error) {
 	var reply pgrules.Reply
 	results := c.pgx.PgConn().Exec(ctx, strings.Join(statements, "; "))

@@ -17,6 +17,7 @@ import (
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/txid"
 )
 
@@ -34,9 +35,8 @@ const (
 )
 
 const (
-	defaultName             = "postgres"
-	defaultMaxWriteSetBytes = 64 << 10
-	maxSchemaBytes          = 63 // the server would cut a longer name short
+	defaultName    = "postgres"
+	maxSchemaBytes = 63 // the server would cut a longer name short
 )
 
 // Config configures a [DB]. Its zero value works.
@@ -107,11 +107,12 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	work := newSource(pool)
 	db := &DB{pool: pool, batches: tracesBatches(work.config)}
 	rules := pgrules.Config{
-		Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto,
-		Work: workSource{work}, RolesVary: preparesConns(work.config),
+		Config: sqlresource.Config{Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto,
+			Work: workSource{work}},
+		RolesVary: preparesConns(work.config),
 	}
 	if !config.KeepValuesOut {
-		rules.MaxWriteSetBytes = cmp.Or(config.MaxWriteSetBytes, defaultMaxWriteSetBytes)
+		rules.MaxWriteSetBytes = cmp.Or(config.MaxWriteSetBytes, sqlresource.DefaultMaxWriteSetBytes)
 	}
 	if config.Direct != nil {
 		direct := newSource(config.Direct)
