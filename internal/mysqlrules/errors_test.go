@@ -1,0 +1,36 @@
+package mysqlrules
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+
+	"github.com/go-sql-driver/mysql"
+	"github.com/stretchr/testify/assert"
+)
+
+func TestErrorNumber(t *testing.T) {
+	assert.Equal(t, deadlock, errorNumber(fmt.Errorf("wrapped: %w", &mysql.MySQLError{Number: deadlock})))
+	assert.Equal(t, duplicateKey, errorNumber(&mysql.MySQLError{Number: duplicateKey, Message: "Duplicate entry 'Error 1213'"}))
+	assert.Zero(t, errorNumber(errors.New("cannot convert 'Error 1213'")))
+	assert.Zero(t, errorNumber(nil))
+}
+
+// MariaDB asks for no privilege here, so no server in the tests gives these errors.
+func TestRecoverNamesItsPrivilege(t *testing.T) {
+	assert.ErrorContains(t, explainRecover(&mysql.MySQLError{Number: xaResourceError}), "XA_RECOVER_ADMIN")
+	assert.NotContains(t, explainRecover(mysql.ErrInvalidConn).Error(), "XA_RECOVER_ADMIN")
+}
+
+func TestKeepsPrepared(t *testing.T) {
+	for s, want := range map[server]bool{
+		{version: "10.4.34-MariaDB", compound: true}: false,
+		{version: "10.5.2-MariaDB", compound: true}:  true,
+		{version: "11.0.1-MariaDB", compound: true}:  true,
+		{version: "5.6.51-log"}:                      false,
+		{version: "8.4.3"}:                           true,
+		{version: "unknown"}:                         false,
+	} {
+		assert.Equal(t, want, s.keepsPrepared(), s.version)
+	}
+}
