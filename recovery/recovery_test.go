@@ -110,3 +110,36 @@ func TestCacheOnItsOwnLogStaysGuardedPastTheManagersClose(t *testing.T) {
 		p.requireCached(2)
 	})
 }
+
+func TestRunAsVolatileDropsDurableEntriesEvenIfItNeverSettles(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		p := s.start(setup{})
+		require.NoError(t, p.write(1, s.orders)) // to be redone
+		p.losePower()
+
+		s.down.Store(s.stock, true)
+		p = s.start(setup{cache: noLog})
+		require.False(t, p.report().Settled)
+		require.NoError(t, p.write(2, s.orders))
+		p.losePower()
+
+		s.down.Clear()
+		p = s.start(setup{})
+		p.requireCached(0)
+		require.NoError(t, p.write(3, s.orders))
+		p.stop()
+		s.start(setup{}).requireCached(3)
+	})
+}
+
+func TestRunAsVolatileDropsDurableEntriesEvenIfUnlisted(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		p := s.start(setup{})
+		require.NoError(t, p.write(1, s.orders))
+		p.stop()
+		p = s.start(setup{cache: noLog, without: []string{"cache"}})
+		require.NoError(t, p.write(2, s.orders))
+		p.losePower()
+		s.start(setup{}).requireCached(0)
+	})
+}

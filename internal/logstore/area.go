@@ -41,6 +41,8 @@ type AreaOptions struct {
 type areaRecord struct {
 	Cached bool   `cbor:"1,keyasint"`
 	Losses uint64 `cbor:"2,keyasint"` // the header's, when the entries were last known to be sound
+	// DisownedAt is the log's sequence when the resource last ran without this log.
+	DisownedAt uint64 `cbor:"3,keyasint,omitempty"`
 }
 
 // Claim gives the caller sole use of the area with that name, until Release.
@@ -83,8 +85,8 @@ func (a *Area) Release() {
 	}
 }
 
-// Disown deletes the entries of an unclaimed cached area, whose resource is running without this log and
-// so is not keeping them up to date. The next sync makes that durable.
+// Disown durably deletes the entries of an unclaimed cached area, whose resource is running without this
+// log and so is not keeping them up to date. The decisions made so far must not be redone on it.
 func (s *Store) Disown(name string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -92,7 +94,14 @@ func (s *Store) Disown(name string) error {
 	if err != nil || !record.Cached || s.areas[name] != nil {
 		return err
 	}
-	return (&Area{store: s, name: name, options: AreaOptions{Cached: true}}).resetLocked(s.header.Losses)
+	record.Losses, record.DisownedAt = s.header.Losses, s.LastSeq()
+	return s.emptyArea(name, record, true)
+}
+
+// Disowned reports whether the area has been disowned since the decision with that number.
+func (s *Store) Disowned(name string, seq uint64) (bool, error) {
+	record, _, err := get[areaRecord](s, plainKey(kindArea, name))
+	return seq <= record.DisownedAt, err
 }
 
 // Store returns the log that the area is in.
@@ -188,10 +197,14 @@ func (a *Area) noteLoss(h header) (changed bool, err error) {
 }
 
 func (a *Area) resetLocked(losses uint64) error {
-	a.record = areaRecord{Cached: a.options.Cached, Losses: losses}
-	return a.store.db.Write(false, func(b disk.Batch) {
-		prefix := namedPrefix(kindEntry, a.name)
+	a.record.Cached, a.record.Losses = a.options.Cached, losses
+	return a.store.emptyArea(a.name, a.record, false)
+}
+
+func (s *Store) emptyArea(name string, record areaRecord, sync bool) error {
+	return s.db.Write(sync, func(b disk.Batch) {
+		prefix := namedPrefix(kindEntry, name)
 		b.DeleteRange(prefix, PrefixEnd(prefix))
-		b.Set(plainKey(kindArea, a.name), encode(a.record))
+		b.Set(plainKey(kindArea, name), encode(record))
 	})
 }

@@ -18,7 +18,7 @@ func (n *Node) conclude(j *Job) error {
 	}
 	commit, doubtful := j.Outcome == participant.Committed, j.doubtful()
 	if err == nil && (len(j.Sets) > 0 || j.Logged || commit && j.Last != nil) {
-		err = n.write(false, func(batch *logstore.Batch) { n.fillConclusion(batch, j, commit, doubtful) })
+		err = n.writeConclusion(j, commit, doubtful)
 	}
 	if err != nil && j.ID.Run != n.Run.Number {
 		return err
@@ -40,6 +40,21 @@ func (n *Node) conclude(j *Job) error {
 		step.Reach(n.Hook, step.Published, j.ID)
 	}
 	return nil
+}
+
+func (n *Node) writeConclusion(j *Job, commit, doubtful bool) error {
+	if j.ID.Run != n.Run.Number {
+		n.mu.Lock() // keeps Attach from disowning an area between the question and the write
+		defer n.mu.Unlock()
+		for i, set := range j.Sets {
+			if disowned, err := n.Store.Disowned(set.Area, j.Seq); err != nil {
+				return err
+			} else if disowned {
+				j.Sets[i].Set = nil
+			}
+		}
+	}
+	return n.write(false, func(batch *logstore.Batch) { n.fillConclusion(batch, j, commit, doubtful) })
 }
 
 func (n *Node) fillConclusion(batch *logstore.Batch, j *Job, commit, doubtful bool) {

@@ -53,6 +53,8 @@ type Node struct {
 
 	anonymousSeq atomic.Uint64
 	backlog      atomic.Int64 // len(deferred)
+	// refusal is set for good once the log is known not to match the resources.
+	refusal atomic.Pointer[error]
 
 	mu         sync.Mutex
 	settled    bool
@@ -104,6 +106,12 @@ func (n *Node) Attach(local *participant.Local) {
 	if slices.Contains(n.locals, local) {
 		return
 	}
+	if n.Store != nil {
+		// Before the resource's first commit, which may leave no trace in the log.
+		if err := n.Store.Disown(local.Name); err != nil {
+			n.refusal.CompareAndSwap(nil, new(fmt.Errorf("the log must be opened again, to drop the stored entries of %q: %w", local.Name, err)))
+		}
+	}
 	n.locals = append(n.locals, local)
 	if n.settled {
 		local.AttachSettled(n.Manager)
@@ -117,12 +125,7 @@ func (n *Node) Settle() error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.Store != nil {
-		for _, local := range n.locals {
-			if err := n.Store.Disown(local.Name); err != nil {
-				return err
-			}
-		}
-		// Makes the redo durable, and a disowning too: the resource's next commit may not touch the log.
+		// Makes the redo durable: a resource's next commit may not touch the log.
 		if err := n.Store.Write(true, func(*logstore.Batch) {}); err != nil {
 			return err
 		}
@@ -216,6 +219,9 @@ func (n *Node) Drop(job *Job) {
 
 // CanDecide returns an error if a transaction must not start a protocol that recovery might have to end.
 func (n *Node) CanDecide() error {
+	if refusal := n.refusal.Load(); refusal != nil {
+		return *refusal
+	}
 	if n.backlog.Load() >= MaxDeferred {
 		return fmt.Errorf("%d transactions are waiting for recovery, which is the limit; bring back the resource that its report names", MaxDeferred)
 	}
