@@ -2,11 +2,15 @@ package recovery_test
 
 import (
 	"testing"
+	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/xa"
 )
 
 func (p *process) requireDistrust(database string) {
@@ -60,4 +64,44 @@ func TestLogThatFailsDuringATrimCausesNoFalseAlarm(t *testing.T) {
 		p.losePower()
 		s.start(setup{}).requireCached(1)
 	})
+}
+
+func TestLogBehindTheDatabaseDecidesNothing(t *testing.T) {
+	for name, trimmed := range map[string]bool{"behind the watermark": true, "behind a record": false} {
+		t.Run(name, func(t *testing.T) {
+			onSite(t, func(t *testing.T, s *site) {
+				p := s.start(setup{})
+				require.NoError(t, p.write(1, s.orders))
+				p.stop()
+				backup := s.disk.CrashClone(vfs.CrashCloneCfg{})
+				s.start(setup{}).stop()
+
+				p = s.start(setup{})
+				require.NoError(t, p.write(2, s.orders))
+				if trimmed {
+					awaitTrim()
+				}
+				p.crashWriting(step.Decided, 3)
+				current := s.disk
+
+				s.disk = backup
+				for range 3 { // until its run number has passed that of the prepared branch
+					p = s.start(setup{})
+					assert.ErrorContains(t, p.report().Err(), "the log was restored from a backup")
+					p.requireDistrust("orders")
+					p.stop()
+				}
+				p = s.start(setup{cache: noLog})
+				err := p.write(4, s.orders)
+				assert.ErrorIs(t, err, xa.ErrRolledBack)
+				assert.ErrorContains(t, err, "put the current log back")
+				time.Sleep(time.Minute)
+				p.stop()
+
+				s.disk = current
+				s.start(setup{}).requireCached(3)
+				assert.Equal(t, 3, s.stock.Value(row))
+			})
+		})
+	}
 }

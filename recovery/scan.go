@@ -66,11 +66,12 @@ func (p *pass) list(ctx context.Context, resource *settle.Resource) (xids []xa.X
 }
 
 // owns reports whether this node made the branch. A run that the log has not reached belongs to a later
-// state or a copy of the log, which knows what this one does not.
+// state or a copy of the log, which knows what this one does not. Once such a state is known to exist,
+// any branch may be its.
 func (p *pass) owns(xid xa.Xid) (txid.ID, bool) {
 	id, ok := txid.Of(xid)
 	run := p.node.Run
-	return id, ok && id.Node == run.Node && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
+	return id, ok && p.node.Behind() == nil && id.Node == run.Node && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
 }
 
 func (p *pass) abandon(id txid.ID, resource *settle.Resource, xid xa.Xid) {

@@ -92,6 +92,9 @@ type DatabaseState struct {
 	Kept      []uint64 `cbor:"3,keyasint"`
 	// Requested is the highest watermark that the database may have been sent.
 	Requested uint64 `cbor:"4,keyasint"`
+	// Ahead says that the database has seen a later state of the log. It stays, because a few restarts take
+	// the log's sequence past the evidence.
+	Ahead bool `cbor:"5,keyasint,omitempty"`
 }
 
 // Prepared is a prepare record.

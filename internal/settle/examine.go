@@ -22,8 +22,8 @@ var ErrNotEnrolled = errors.New("it has no trace of this node's commit records, 
 // If the database may have decided transactions and has no trace of the node, it fails with
 // ErrNotEnrolled, unless the caller knows that no branch is in doubt and passes startOver.
 func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decision, error) {
-	if l.behind != nil {
-		return nil, l.behind
+	if err := l.node.Behind(); err != nil {
+		return nil, err
 	}
 	if err := l.resource.Database.FenceEarlierRuns(ctx, l.node.Run); err != nil {
 		return nil, err
@@ -121,10 +121,10 @@ func (l *Ledger) reconcile(ctx context.Context, startOver bool) (unfinished []pa
 // judge acts on any sign that the database or the log has gone back in time.
 func (l *Ledger) judge(state logstore.DatabaseState, marks []uint64, page participant.Page, startOver bool) error {
 	switch lost := missing(marks, page); {
-	case page.Watermark > state.Requested:
-		l.behind = fmt.Errorf("database %q has seen a later state of this log: the log was restored from a backup, or a copy of it is in use; "+
-			"put the current log back, or start with a new one and settle this node's prepared transactions by hand", l.resource.Name)
-		return errors.Join(l.behind, l.node.distrust(l.behind))
+	case page.Watermark > state.Requested, len(page.Records) > 0 && page.Records[len(page.Records)-1].Seq > l.node.lastSeq():
+		behind := l.node.fallBehind(l.resource.Name)
+		return errors.Join(behind, l.node.distrust(behind),
+			l.save(true, func(next *logstore.DatabaseState, _ *logstore.Batch) { next.Ahead = true }))
 	case !page.Enrolled && !startOver:
 		return ErrNotEnrolled
 	case !page.Enrolled:

@@ -34,8 +34,6 @@ type Ledger struct {
 	open     map[uint64]struct{}
 	parked   map[uint64]struct{}
 	finished []uint64
-
-	behind error // set for good by Examine or Trim, which run one at a time
 }
 
 func newLedger(n *Node, r *Resource, state logstore.DatabaseState, enrolled bool) *Ledger {
