@@ -13,7 +13,7 @@ import (
 
 // GetAll returns the values of those keys that have one. It loads the missing ones together.
 func (c *Cache[K, V]) GetAll(ctx context.Context, keys []K) (map[K]V, error) {
-	branch, err := c.join(ctx, keys...)
+	branch, err := c.joinToRead(ctx, keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -109,7 +109,7 @@ type Entry[K comparable, V any] struct {
 // The keys are listed in memory first, and each value is read when its turn comes.
 func (c *Cache[K, V]) All(ctx context.Context) iter.Seq2[Entry[K, V], error] {
 	return func(yield func(Entry[K, V], error) bool) {
-		branch, err := c.join(ctx)
+		branch, err := c.joinToRead(ctx)
 		var copyErr error
 		if err == nil {
 			err = c.table.Each(ctx, branch, func(key K, stored V) bool {

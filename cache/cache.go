@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/xacache/xacache/internal/mvcc"
@@ -65,7 +66,7 @@ func (c *Cache[K, V]) hit(ctx context.Context, key K) *V {
 }
 
 func (c *Cache[K, V]) get(ctx context.Context, key K, loader *mvcc.Loader[K, V]) (value V, found bool, err error) {
-	branch, err := c.join(ctx, key)
+	branch, err := c.joinToRead(ctx, key)
 	if err != nil {
 		return value, false, err
 	}
@@ -74,7 +75,7 @@ func (c *Cache[K, V]) get(ctx context.Context, key K, loader *mvcc.Loader[K, V])
 
 // Contains reports whether key has a value, without loading it.
 func (c *Cache[K, V]) Contains(ctx context.Context, key K) (bool, error) {
-	branch, err := c.join(ctx, key)
+	branch, err := c.joinToRead(ctx, key)
 	if err != nil {
 		return false, err
 	}
@@ -152,10 +153,19 @@ func (c *Cache[K, V]) join(ctx context.Context, keys ...K) (*mvcc.Branch, error)
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("cache %q: %w", c.name, err)
-	case branch == nil && !c.config.AutoCommit && !mvcc.InsideLoader(ctx):
+	case branch == nil && !c.config.AutoCommit:
 		return nil, c.noTransaction()
 	}
 	return branch, nil
+}
+
+// joinToRead is join, except that a shared load, which has no transaction, may read any cache.
+func (c *Cache[K, V]) joinToRead(ctx context.Context, keys ...K) (*mvcc.Branch, error) {
+	branch, err := c.join(ctx, keys...)
+	if errors.Is(err, xa.ErrNoTransaction) && mvcc.InsideLoader(ctx) {
+		return nil, nil
+	}
+	return branch, err
 }
 
 func (c *Cache[K, V]) noTransaction() error {

@@ -249,3 +249,8 @@ func inEachStorage(t *testing.T, test func(*world, config)) {
 		t.Run(name, func(t *testing.T) { inWorld(t, func(w *world) { test(w, c) }) })
 	}
 }
+
+// idleManager is a transaction manager with no transactions.
+type idleManager struct{}
+
+func (idleManager) Oldest() participant.Stamp { return participant.Now() }

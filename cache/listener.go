@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/xacache/xacache/internal/listen"
@@ -70,6 +71,8 @@ type Listener[K comparable, V any] struct {
 	DropWhenFull bool
 }
 
+const defaultQueueSize = 4096
+
 // Listen registers a listener until unregister is called, which drops its queue. Neither is part of a
 // transaction.
 func (c *Cache[K, V]) Listen(listener Listener[K, V]) (unregister func(), err error) {
@@ -82,7 +85,7 @@ func (c *Cache[K, V]) Listen(listener Listener[K, V]) (unregister func(), err er
 	return c.table.Events.Add(listen.Config[mvcc.Event[K, V]]{
 		Kinds:        mvcc.EventKind(cmp.Or(listener.Kinds, Created|Updated|Removed|Expired|Evicted)),
 		Synchronous:  listener.Synchronous,
-		Room:         cmp.Or(listener.QueueSize, 4096),
+		Room:         cmp.Or(listener.QueueSize, defaultQueueSize),
 		DropWhenFull: listener.DropWhenFull,
 		Handle: func(ctx context.Context, stored mvcc.Event[K, V]) {
 			event, err := c.copyEvent(stored, listener.OldValues)
@@ -93,6 +96,16 @@ func (c *Cache[K, V]) Listen(listener Listener[K, V]) (unregister func(), err er
 			}
 		},
 	}), nil
+}
+
+// OnInvalidate calls handle with the tags of each transaction that invalidates some, whether or not any entry
+// had them, until unregister is called. That is the place to purge a cache outside the process. It runs as a
+// synchronous [Listener] does, and also when the outcome is unknown.
+func (m *Manager) OnInvalidate(handle func(ctx context.Context, tags []string)) (unregister func()) {
+	return m.engine.Invalidations.Add(listen.Config[[]string]{
+		Kinds: mvcc.Invalidated, Synchronous: true, Room: defaultQueueSize,
+		Handle: func(ctx context.Context, tags []string) { handle(ctx, slices.Clone(tags)) },
+	})
 }
 
 func (c *Cache[K, V]) copyEvent(stored mvcc.Event[K, V], withOld bool) (event Event[K, V], err error) {

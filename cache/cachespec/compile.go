@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	maxPriority = 255
+	maxPriority = 16
 	neverCaches = "its rule never caches"
 
 	classPortlet Class = "portlet"

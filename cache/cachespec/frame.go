@@ -34,9 +34,9 @@ type trace struct {
 	expires time.Time // zero for never
 	vary    []string
 	// refusal says why neither the result, nor anything that contains it, may be stored.
-	refusal    error
+	refusal error
 	// live says that it must stay out of a page that includes it.
-	live bool
+	live       bool
 	inclusions []*inclusion
 }
 
@@ -65,7 +65,9 @@ func newFrame(parent *frame) *frame {
 	return &frame{parent: parent, attributes: parent.attributes, observed: parent.observed}
 }
 
-func (f *frame) bind(ctx context.Context) context.Context { return context.WithValue(ctx, frameKey{}, f) }
+func (f *frame) bind(ctx context.Context) context.Context {
+	return context.WithValue(ctx, frameKey{}, f)
+}
 
 // absorb does nothing on a frame that is nil, or whose result nobody stores.
 func (f *frame) absorb(other trace) {

@@ -182,4 +182,3 @@ func (w *fragmentWriter) Flush() {
 		_ = http.NewResponseController(response).Flush() // http.Flusher cannot report it
 	}
 }
-

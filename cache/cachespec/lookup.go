@@ -64,7 +64,7 @@ type gate struct {
 
 func (p *Policy) lookup(ctx context.Context, e *entry, key string, header http.Header, intent intent) (o outcome) {
 	for variants, waits := 0, 0; ; {
-		found, err := e.store.get(ctx, key)
+		found, _, err := e.store.Get(ctx, key)
 		switch {
 		case err != nil:
 			return o.refused(p.unavailable(ctx, err))

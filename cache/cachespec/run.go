@@ -8,12 +8,12 @@ import (
 )
 
 var (
-	errVaryAll    = refusal("the response has Vary: *")
-	errChanging   = refusal("what it depends on is being changed")
-	errOvertaken  = refusal("it was invalidated while it was made")
-	errAbandoned  = refusal("the request was cancelled or failed")
-	errTimedOut   = refusal("its timeout passed while it was made")
-	errTooLarge   = refusal("the response is too large")
+	errVaryAll     = refusal("the response has Vary: *")
+	errChanging    = refusal("what it depends on is being changed")
+	errOvertaken   = refusal("it was invalidated while it was made")
+	errAbandoned   = refusal("the request was cancelled or failed")
+	errTimedOut    = refusal("its timeout passed while it was made")
+	errTooLarge    = refusal("the response is too large")
 	errUnshareable = refusal("the response is not shareable")
 )
 

@@ -103,7 +103,7 @@ type CacheID struct {
 	// Timeout counts from the start of the call that made the result, and Inactivity from its last use.
 	// Zero or less means no limit.
 	Timeout, Inactivity time.Duration
-	// Priority, from 1 to 255, keeps a result longer in a full cache. Zero means 1.
+	// Priority, from 1 to 16, keeps a result longer in a full cache. Zero means 1.
 	Priority int
 	// IDGenerator and MetadataGenerator name functions in [Config].
 	IDGenerator, MetadataGenerator string

@@ -103,42 +103,6 @@ func (e *Engine) newBranch(tx transaction, began Stamp) *Branch {
 	return b
 }
 
-// alone runs work in a branch of its own, and commits it.
-func (e *Engine) alone(ctx context.Context, work func(*Branch) error) error {
-	return e.aloneThen(ctx, work, nil)
-}
-
-// aloneThen is alone with a last step, which runs while the branch's keys are guarded and can still undo it.
-func (e *Engine) aloneThen(ctx context.Context, work func(*Branch) error, last func() error) error {
-	b := e.newBranch(nil, endOfTime)
-	defer b.Finish(participant.RolledBack) // does nothing after a commit
-	if err := work(b); err != nil {
-		return err
-	}
-	var committing participant.Branch = b
-	if last != nil {
-		committing = branchWithLastStep{b, last}
-	}
-	notify, err := e.Local.CommitAlone(ctx, committing)
-	if notify != nil {
-		notify(ctx)
-	}
-	return err
-}
-
-type branchWithLastStep struct {
-	*Branch
-	last func() error
-}
-
-func (b branchWithLastStep) Prepare(ctx context.Context) (participant.Writes, error) {
-	writes, err := b.Branch.Prepare(ctx)
-	if err != nil {
-		return writes, err
-	}
-	return writes, b.last()
-}
-
 // lockForWork locks b.mu, unless it fails. With snapshot it takes the snapshot, if none has been taken.
 func (b *Branch) lockForWork(snapshot bool) error {
 	b.mu.Lock()
@@ -340,12 +304,13 @@ func (b *Branch) Finish(outcome participant.Outcome) (notify func(context.Contex
 			pending = append(pending, p)
 		}
 	}
+	announced := outcome != participant.RolledBack && b.announceTags()
 	b.releaseTags(touched)
 	b.retire()
-	if pending == nil {
+	if pending == nil && !announced {
 		return nil
 	}
-	return followUp(pending)
+	return e.followUp(pending, announced)
 }
 
 // retire wakes those who wait for b, and drops its work, which a context could otherwise keep alive.
@@ -364,10 +329,13 @@ func (b *Branch) retire() {
 	}
 }
 
-func followUp(parts []anyPart) func(context.Context) {
+func (e *Engine) followUp(parts []anyPart, announced bool) func(context.Context) {
 	return func(ctx context.Context) {
 		for _, p := range parts {
 			p.followUp(ctx)
+		}
+		if announced {
+			e.Invalidations.Flush(ctx)
 		}
 	}
 }

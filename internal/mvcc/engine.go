@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/listen"
 	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
@@ -42,6 +43,9 @@ type EngineConfig struct {
 type Engine struct {
 	EngineConfig
 	Local *participant.Local
+	// Invalidations hears of the tags of each invalidation that has committed, or may have.
+	Invalidations listen.Hub[[]string]
+
 	area  *logstore.Area // nil without a log
 	epoch time.Time
 
@@ -86,6 +90,8 @@ func NewEngine(resource xa.Resource, config EngineConfig) (*Engine, error) {
 	e.ctx, e.cancel = context.WithCancel(context.Background())
 	e.tables.Store(new([]table))
 	e.history.oldestSnapshot.Store(uint64(endOfTime))
+	e.Invalidations.Logger, e.Invalidations.Patience, e.Invalidations.Detach = e.Logger, e.LockWait, Detach
+	e.Invalidations.OnDrop = func() { e.Logger.Error("a stalled listener has missed an invalidation") }
 	e.reclaim.init(e, e.reclaimHistory)
 	if config.Log != nil {
 		var err error
@@ -130,6 +136,7 @@ func (e *Engine) Close() {
 	e.Local.Close()
 	e.awaitLoads()
 	e.reclaim.stop()
+	e.Invalidations.Close()
 	for _, t := range e.allTables() {
 		t.close()
 	}

@@ -158,7 +158,7 @@ func (t *Table[K, V]) Destroy(ctx context.Context) error {
 	t.close()
 	e.replaceTable(t, nil)
 	e.destroyed = participant.Tick()
-	if t.shelf == nil {
+	if !t.Durable {
 		return nil
 	}
 	return shelf.Discard(e.area, t.name)
@@ -169,6 +169,9 @@ func (t *Table[K, V]) close() {
 	t.expiry.stop()
 	t.diskUpkeep.stop()
 	t.Events.Close()
+	if t.shelf != nil && !t.Durable {
+		_ = shelf.Discard(t.engine.area, t.name) // the next Create tries again
+	}
 	empty := t.newEra()
 	empty.barred.Store(1)
 	t.era.Store(empty)

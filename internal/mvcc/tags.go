@@ -112,7 +112,7 @@ func (e *Engine) Invalidate(ctx context.Context, b *Branch, tags []string) error
 		return err
 	}
 	if b == nil {
-		return e.alone(ctx, func(b *Branch) error { return e.Invalidate(ctx, b, tags) })
+		return e.alone(ctx, func(b *Branch) error { return e.Invalidate(ctx, b, tags) }, nil)
 	}
 	if err := b.lockForWork(true); err != nil {
 		return err
@@ -180,6 +180,20 @@ func (b *Branch) joinInvalidation(w waiter) error {
 		t.joinInvalidation(b)
 	}
 	return nil
+}
+
+// Invalidated is the one kind of event of Engine.Invalidations.
+const Invalidated EventKind = 1
+
+// announceTags reports whether it has posted the tags that b invalidates.
+func (b *Branch) announceTags() bool {
+	if !b.invalidating || !b.engine.Invalidations.Wants(Invalidated) {
+		return false
+	}
+	b.engine.Invalidations.Post(Invalidated, slices.DeleteFunc(slices.Clone(b.lockedTags), func(tag string) bool {
+		return b.invalidated.find(tag) == nil
+	}))
+	return true
 }
 
 // releaseTags touches the tags that b invalidates, unless touched is zero, and lets all go.

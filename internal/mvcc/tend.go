@@ -77,6 +77,7 @@ func (r *era[K, V]) visitRows(rows []shelf.Row, visit func(*upkeep[K, V], shelf.
 		}
 	}
 	err := u.finish()
+	r.evict()
 	t.Events.Kick()
 	if err != nil {
 		return err
@@ -123,7 +124,6 @@ func (r *era[K, V]) expireOnDisk(bay *shelf.Bay) (skipped error) {
 				}
 				return u.discard(e, head)
 			})
-			r.evict()
 		}
 		if errors.Is(err, errImpatient) {
 			skipped = err

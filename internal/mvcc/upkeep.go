@@ -88,13 +88,14 @@ func (u *upkeep[K, V]) then(e *entry[K, V], do func(*shard[K, V])) {
 // finish writes the batch and releases the locks. The caller evicts and runs the listeners.
 func (u *upkeep[K, V]) finish() (err error) {
 	r, t := u.era, u.era.table
-	if len(u.set) > 0 {
-		err = t.engine.area.Write(u.set, u.sync)
-	}
+	err = u.write()
 	for i := 0; i < len(u.steps) && err == nil; i++ {
 		s := r.lockShard(t.hash(u.steps[i].entry.key))
 		u.steps[i].do(s)
 		s.mu.Unlock()
+	}
+	if err == nil {
+		err = u.write() // what the steps took back
 	}
 	for _, h := range u.locked {
 		h.release(&u.owner)
@@ -105,6 +106,14 @@ func (u *upkeep[K, V]) finish() (err error) {
 	t.gate.release(&u.owner)
 	t.engine.leave()
 	return err
+}
+
+func (u *upkeep[K, V]) write() error {
+	set := u.set
+	if u.set = nil; len(set) == 0 {
+		return nil
+	}
+	return u.era.table.engine.area.Write(set, u.sync)
 }
 
 // fill is a loaded value that is offered to the table.
@@ -155,13 +164,14 @@ func (u *upkeep[K, V]) offer(f fill[K, V]) {
 	u.then(e, func(s *shard[K, V]) {
 		next.stamp, next.touched = participant.Tick(), s.keyTouchedLocked(e)
 		r.account(old, next)
-		defeated := r.touchedLocked(s, e) > f.since
-		if !defeated {
+		if r.touchedLocked(s, e) <= f.since {
 			t.announce(f.key, e.head.Load(), next)
+		} else if u.store(f.key, next, draft[V]{}, 0) { // defeated while the disk was being written
+			r.account(next, nil)
+			next = &version[V]{traits: absentTraits, stamp: next.stamp, touched: next.touched}
+		} else {
+			next = &version[V]{traits: unreadTraits, stamp: next.stamp, touched: next.touched}
 		}
 		r.replaceLocked(s, e, next)
-		if defeated { // while the disk was being written
-			r.forgetLocked(s, e, true)
-		}
 	})
 }

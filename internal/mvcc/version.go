@@ -81,7 +81,7 @@ func (t *traits) startClocks(now, refreshAfter int64) {
 
 // access restarts the access clock, unless it has run out.
 func (t *traits) access(now int64) {
-	if t.afterAccess == 0 {
+	if t.afterAccess == 0 || t.deadline.Load() == 0 { // a pending value's clocks have not started
 		return
 	}
 	next := earlier(t.limit, after(now, t.afterAccess))

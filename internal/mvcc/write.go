@@ -80,7 +80,7 @@ func (r *era[K, V]) publishLocked(s *shard[K, V], e *entry[K, V], old, next *ver
 func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(*Branch) ([]Change[K, V], error)) (err error) {
 	var changes []Change[K, V]
 	if b == nil {
-		return t.engine.aloneThen(ctx,
+		return t.engine.alone(ctx,
 			func(b *Branch) (err error) { changes, err = work(b); return err },
 			func() error { return t.writeThrough(ctx, changes) })
 	}
