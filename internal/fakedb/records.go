@@ -15,7 +15,7 @@ import (
 type owner struct {
 	watermark uint64
 	records   map[uint64][]byte
-	trims     int // how many have begun; a new one ends the session of the last
+	lastTrim  int64 // the newest that has begun, which ends the sessions of the others
 }
 
 // Records returns how many commit records the owner has.
@@ -53,28 +53,24 @@ func (d *Database) ReadRecords(ctx context.Context, owner string, first, last ui
 }
 
 func (d *Database) Trim(ctx context.Context, name string, through uint64, keep []uint64, check func(participant.Page) error) error {
-	type begun struct {
-		participant.Page
-		turn int
-	}
-	before, err := ask(ctx, d.link, Request{Op: BeginTrim}, func() (b begun, _ error) {
-		b.Page = d.server.pageLocked(name, 0, through)
-		b.Records = slices.DeleteFunc(b.Records, func(r participant.Record) bool { return slices.Contains(keep, r.Seq) })
+	turn := d.server.trims.Add(1)
+	before, err := ask(ctx, d.link, Request{Op: BeginTrim}, func() (participant.Page, error) {
+		page := d.server.pageLocked(name, 0, through)
+		page.Records = slices.DeleteFunc(page.Records, func(r participant.Record) bool { return slices.Contains(keep, r.Seq) })
 		if o := d.server.owners[name]; o != nil {
-			o.trims++
-			b.turn = o.trims
+			o.lastTrim = max(o.lastTrim, turn)
 		}
-		return b, nil
+		return page, nil
 	})
 	if err != nil {
 		return err
 	}
-	if err := check(before.Page); err != nil || len(before.Records) == 0 && before.Watermark == through {
+	if err := check(before); err != nil || len(before.Records) == 0 && before.Watermark == through {
 		return err
 	}
 	return d.tell(ctx, Request{Op: CommitTrim}, func() error {
 		o := d.server.owners[name]
-		if o == nil || o.trims != before.turn {
+		if o == nil || o.lastTrim != turn {
 			return errors.New("fakedb: the session that was trimming has ended")
 		}
 		for _, record := range before.Records {

@@ -11,6 +11,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/xacache/xacache/internal/participant"
@@ -26,7 +27,8 @@ var errNoSession = &xa.Error{Code: xa.RolledBackComm, Err: errors.New("fakedb: t
 
 // Server is the database. It is safe for concurrent use.
 type Server struct {
-	name string
+	name  string
+	trims atomic.Int64 // numbers them in the order in which they were sent
 
 	mu sync.Mutex
 	contents
