@@ -35,7 +35,9 @@ func entry(class, name string, content ...string) string {
 
 func servlet(name string, content ...string) string { return entry("servlet", name, content...) }
 
-func cacheID(content ...string) string { return "<cache-id>" + strings.Join(content, "") + "</cache-id>" }
+func cacheID(content ...string) string {
+	return "<cache-id>" + strings.Join(content, "") + "</cache-id>"
+}
 
 func component(kind, id string, content ...string) string {
 	return fmt.Sprintf(`<component type=%q id=%q>%s</component>`, kind, id, strings.Join(content, ""))
@@ -48,7 +50,9 @@ func with(attribute, component string) string {
 
 func parameter(id string, content ...string) string { return component("parameter", id, content...) }
 
-func property(name, value string) string { return fmt.Sprintf("<property name=%q>%s</property>", name, value) }
+func property(name, value string) string {
+	return fmt.Sprintf("<property name=%q>%s</property>", name, value)
+}
 
 func dependency(base string, content ...string) string {
 	return "<dependency-id>" + base + strings.Join(content, "") + "</dependency-id>"

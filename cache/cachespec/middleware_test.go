@@ -93,19 +93,23 @@ func TestWhatIsNotStored(t *testing.T) {
 	}
 	for name, prelude := range map[string]http.HandlerFunc{
 		"500": status(500), "503": status(503), "401": status(401), "403": status(403), "429": status(429), "206": status(206),
-		"private":         header("Cache-Control", "max-age=5, Private"),
-		"private fields":  header("Cache-Control", `private="X-Name"`),
-		"no-store":        header("Cache-Control", "no-store"),
-		"Vary: *":         header("Vary", "Accept, *"),
-		"a wrong length":  header("Content-Length", "99"),
-		"a trailer":       header("Trailer", "X-Sum"),
-		"a late trailer":  header(http.TrailerPrefix+"X-Sum", "1"),
-		"a flush":         func(w http.ResponseWriter, _ *http.Request) { w.(http.Flusher).Flush() },
-		"too much":        func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 100)) },
-		"DoNotStore":      func(_ http.ResponseWriter, r *http.Request) { cachespec.DoNotStore(r.Context()) },
-		"a long id":       func(_ http.ResponseWriter, r *http.Request) { cachespec.DependOn(r.Context(), strings.Repeat("x", 5000)) },
+		"private":        header("Cache-Control", "max-age=5, Private"),
+		"private fields": header("Cache-Control", `private="X-Name"`),
+		"no-store":       header("Cache-Control", "no-store"),
+		"Vary: *":        header("Vary", "Accept, *"),
+		"a wrong length": header("Content-Length", "99"),
+		"a trailer":      header("Trailer", "X-Sum"),
+		"a late trailer": header(http.TrailerPrefix+"X-Sum", "1"),
+		"a flush":        func(w http.ResponseWriter, _ *http.Request) { w.(http.Flusher).Flush() },
+		"too much":       func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 100)) },
+		"DoNotStore":     func(_ http.ResponseWriter, r *http.Request) { cachespec.DoNotStore(r.Context()) },
+		"a long id": func(_ http.ResponseWriter, r *http.Request) {
+			cachespec.DependOn(r.Context(), strings.Repeat("x", 5000))
+		},
 		"the skip signal": func(_ http.ResponseWriter, r *http.Request) { cachespec.SetAttribute(r, "draft", 1) },
-		"not cacheable":   func(_ http.ResponseWriter, r *http.Request) { cachespec.SetAttribute(r, "httpResponseIsCacheable", false) },
+		"not cacheable": func(_ http.ResponseWriter, r *http.Request) {
+			cachespec.SetAttribute(r, "httpResponseIsCacheable", false)
+		},
 	} {
 		s := newSite(t, cachespec.Config{MaxResponseBytes: 100}, always, "<skip-cache-attribute>draft</skip-cache-attribute>")
 		s.mux.HandleFunc("/a", func(w http.ResponseWriter, r *http.Request) { prelude(w, r); s.number(w, r) })
