@@ -54,6 +54,24 @@ func TestRestoredDatabaseIsNoticedWhileRunning(t *testing.T) {
 	})
 }
 
+func TestDatabaseRestoredToBetweenPrepareAndCommit(t *testing.T) {
+	inBothProtocols(t, func(t *testing.T, s *site, base setup) {
+		p := s.start(base)
+		var restore func()
+		p.at(step.Prepared, func() { restore = s.stock.Backup() })
+		require.NoError(t, p.write(1, s.orders, s.stock))
+		awaitTrim()
+		require.NoError(t, p.values.Put(t.Context(), "another", 1)) // its sync takes the decision out of the log
+		p.losePower()
+		restore()
+
+		p = s.start(base)
+		p.requireDistrust("stock")
+		p.requireRecovery()
+		assert.Empty(t, s.stock.Prepared())
+	})
+}
+
 func TestLogThatFailsDuringATrimCausesNoFalseAlarm(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
 		p := s.start(setup{})

@@ -24,7 +24,7 @@ const (
 	kindMeta      = 'm'
 	kindPrepared  = 'p' // area name, xid → WriteSet
 	kindDatabase  = 'r' // name → DatabaseState
-	kindReceipt   = 't' // database name → receipt
+	kindReceipt   = 't' // database name → Receipt
 )
 
 var (
@@ -63,7 +63,7 @@ var (
 )
 
 type record interface {
-	header | areaRecord | Decision | Heuristic | DatabaseState
+	header | areaRecord | Decision | Heuristic | DatabaseState | Receipt
 }
 
 // encode returns the format version, the record in CBOR, and a checksum of both.

@@ -97,6 +97,12 @@ type DatabaseState struct {
 	Ahead bool `cbor:"5,keyasint,omitempty"`
 }
 
+// Receipt is the proof that a database committed a prepared branch.
+type Receipt struct {
+	ID   string `cbor:"1,keyasint"` // of the transaction
+	Text string `cbor:"2,keyasint"` // as the database gave it
+}
+
 // Prepared is a prepare record.
 type Prepared struct {
 	Area string
@@ -137,10 +143,9 @@ func (s *Store) Marks(database string) (seqs []uint64, err error) {
 	return seqs, err
 }
 
-// Receipt returns the receipt of the prepared branch that a database last committed, or "".
-func (s *Store) Receipt(database string) (string, error) {
-	receipt, _, err := s.db.Get(plainKey(kindReceipt, database))
-	return string(receipt), err
+// Receipt returns the receipt of the prepared branch that a database last committed.
+func (s *Store) Receipt(database string) (receipt Receipt, found bool, err error) {
+	return get[Receipt](s, plainKey(kindReceipt, database))
 }
 
 // AllPrepared returns the prepare records of all areas.
@@ -220,9 +225,12 @@ func (b *Batch) PutDatabase(name string, state DatabaseState) {
 }
 
 // PutReceipt notes the prepared branch that a database last committed.
-func (b *Batch) PutReceipt(database, receipt string) {
-	b.batch.Set(plainKey(kindReceipt, database), []byte(receipt))
+func (b *Batch) PutReceipt(database string, receipt Receipt) {
+	b.batch.Set(plainKey(kindReceipt, database), encode(receipt))
 }
+
+// DropReceipt deletes a database's receipt.
+func (b *Batch) DropReceipt(database string) { b.batch.Delete(plainKey(kindReceipt, database)) }
 
 // Mark notes that all the work of a database's commit record is done.
 func (b *Batch) Mark(database string, seq uint64) { b.batch.Set(markKey(database, seq), nil) }

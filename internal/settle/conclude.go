@@ -77,7 +77,7 @@ func (n *Node) fillConclusion(batch *logstore.Batch, j *Job, commit, doubtful bo
 	}
 	for _, b := range j.Branches {
 		if len(j.Sets) > 0 && b.Receipt != "" && !doubtful {
-			batch.PutReceipt(b.Name, b.Receipt)
+			batch.PutReceipt(b.Name, logstore.Receipt{ID: j.ID.String(), Text: b.Receipt})
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/step"
+	"github.com/xacache/xacache/internal/txid"
 )
 
 // ErrNotEnrolled says that a database which has decided transactions has no trace of this node.
@@ -55,18 +56,26 @@ func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decisi
 
 // checkReceipt looks for lost commits where there are no commit records to count.
 func (l *Ledger) checkReceipt(ctx context.Context) error {
-	receipt, err := l.node.Store.Receipt(l.resource.Name)
-	if err != nil || receipt == "" {
+	receipt, found, err := l.node.Store.Receipt(l.resource.Name)
+	if err != nil || !found {
 		return err
 	}
-	fate, err := l.resource.Database.Fate(ctx, receipt)
-	if fate != participant.RolledBack && !errors.Is(err, participant.ErrNeverBegan) {
+	fate, err := l.resource.Database.Fate(ctx, receipt.Text)
+	lost := fate == participant.RolledBack || errors.Is(err, participant.ErrNeverBegan) || err != nil && l.isPrepared(ctx, receipt.ID)
+	if !lost {
 		return err
 	}
-	if err := l.node.distrust(l.lossError("it does not know a transaction that it committed")); err != nil {
+	if err := l.node.distrust(l.lossError("it has lost the commit of transaction " + receipt.ID)); err != nil {
 		return err
 	}
-	return l.node.write(false, func(batch *logstore.Batch) { batch.PutReceipt(l.resource.Name, "") })
+	return l.node.write(false, func(batch *logstore.Batch) { batch.DropReceipt(l.resource.Name) })
+}
+
+// isPrepared reports whether the database is known to hold a transaction's branch, and so cannot tell its fate.
+func (l *Ledger) isPrepared(ctx context.Context, id string) bool {
+	parsed, _ := txid.Parse(id)
+	xids, err := l.resource.XA.Recover(ctx)
+	return err == nil && slices.Contains(xids, parsed.Branch(l.resource.Name))
 }
 
 // reconcile compares all the database's records with what the node knows, distrusts the caches if commits
