@@ -142,7 +142,7 @@ func TestCachePublishesLast(t *testing.T) {
 		assert.Empty(t, read, "a reader waits for the other resources")
 		release()
 		require.NoError(t, <-committed)
-		<-read
+		require.NoError(t, <-read)
 		assert.Equal(t, 1, s.at(t.Context(), "seen"))
 	})
 }

@@ -213,7 +213,7 @@ func TestEachTransactionHasItsOwnDeadline(t *testing.T) {
 		assert.Equal(t, 3*time.Second, xa.FromContext(limited).Deadline().Sub(began))
 
 		assert.Equal(t, []time.Duration{2 * time.Second, 3 * time.Second, 5 * time.Second}, []time.Duration{<-ended, <-ended, <-ended})
-		time.Sleep(1000 * time.Hour)
+		time.Sleep(time.Hour)
 		assert.NoError(t, w.Commit(endless))
 	})
 }

@@ -145,7 +145,7 @@ func TestCommitDuringARollbackToASavepoint(t *testing.T) {
 	<-arrived
 	assertOutcome(t, xa.ErrRolledBack, w.Commit(ctx))
 	release()
-	<-undone
+	assert.NoError(t, <-undone)
 }
 
 func TestSavepointLimit(t *testing.T) {
