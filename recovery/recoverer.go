@@ -76,8 +76,8 @@ func (r *Recoverer) Pass(ctx context.Context) (Report, error) {
 	}
 	if r.running.Err() != nil {
 		cancel(ErrClosed)
-	} else {
-		r.publish(newPass(r).run(ctx))
+	} else if report := newPass(r).run(ctx); ctx.Err() == nil {
+		r.publish(report) // an interrupted pass has not seen all that is waiting
 	}
 	<-r.turn
 	return r.Report(), context.Cause(ctx)

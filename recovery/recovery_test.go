@@ -1,6 +1,7 @@
 package recovery_test
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -141,5 +142,24 @@ func TestRunAsVolatileDropsDurableEntriesEvenIfUnlisted(t *testing.T) {
 		require.NoError(t, p.write(2, s.orders))
 		p.losePower()
 		s.start(setup{}).requireCached(0)
+	})
+}
+
+func TestInterruptedPassDoesNotReportCompletion(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		s.start(setup{twoPhase: true}).crashWriting(step.Prepared, 1)
+		p := s.start(setup{twoPhase: true})
+		s.down.Store(s.stock, true)
+		report, err := p.tm.Recovery().Pass(t.Context())
+		require.NoError(t, err)
+		require.ErrorIs(t, report.Err(), errDown)
+
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		for range 40 { // an ended context gets its turn every other time
+			report, err := p.tm.Recovery().Pass(ended)
+			require.ErrorIs(t, err, context.Canceled)
+			require.ErrorIs(t, report.Err(), errDown)
+		}
 	})
 }
