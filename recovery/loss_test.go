@@ -44,8 +44,8 @@ func TestRestoredDatabaseIsNoticedAtTheNextStart(t *testing.T) {
 }
 
 func TestRestoredDatabaseIsNoticedWhileRunning(t *testing.T) {
-	onSite(t, func(t *testing.T, s *site) {
-		p := s.start(setup{})
+	inBothProtocols(t, func(t *testing.T, s *site, base setup) {
+		p := s.start(base)
 		restore := s.orders.Backup()
 		require.NoError(t, p.write(1, s.orders))
 		restore()

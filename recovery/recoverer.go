@@ -138,12 +138,12 @@ func (r *Recoverer) loop() {
 	}
 }
 
-// keepTrimmed deletes a database's finished commit records until the manager closes. It has a goroutine
-// of its own so that no other resource's outage lets the table grow.
+// keepTrimmed deletes a database's finished commit records, and watches it for lost commits, until the
+// manager closes. It has a goroutine of its own so that no other resource's outage lets the table grow.
 func (r *Recoverer) keepTrimmed(database *settle.Resource) {
 	for sleep(r.running, trimPause) {
 		ctx, cancel := context.WithTimeout(r.running, r.node.Timeout)
-		err := database.Ledger.Trim(ctx)
+		err := errors.Join(database.Ledger.Trim(ctx), database.Ledger.CheckReceipt(ctx))
 		cancel()
 		if r.running.Err() != nil {
 			return
@@ -154,7 +154,7 @@ func (r *Recoverer) keepTrimmed(database *settle.Resource) {
 		r.announceLocked()
 		r.mu.Unlock()
 		if isNews {
-			r.node.Logger.Warn("xacache: cannot delete finished commit records", "resource", database.Name, "error", err)
+			r.node.Logger.Warn("xacache: cannot check or delete finished commit records", "resource", database.Name, "error", err)
 		}
 	}
 }

@@ -33,7 +33,7 @@ func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decisi
 	if l.node.Run.Anonymous {
 		return nil, nil
 	}
-	if err := l.checkReceipt(ctx); err != nil {
+	if err := l.CheckReceipt(ctx); err != nil {
 		return nil, err
 	}
 	state, enrolled := l.snapshot()
@@ -54,8 +54,12 @@ func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decisi
 	return decisions, nil
 }
 
-// checkReceipt looks for lost commits where there are no commit records to count.
-func (l *Ledger) checkReceipt(ctx context.Context) error {
+// CheckReceipt looks for lost commits where there are no commit records to count. It sees only the last
+// commit, and is misled once a restored server has used the same receipt for another.
+func (l *Ledger) CheckReceipt(ctx context.Context) error {
+	if l.node.Store == nil {
+		return nil
+	}
 	receipt, found, err := l.node.Store.Receipt(l.resource.Name)
 	if err != nil || !found {
 		return err
