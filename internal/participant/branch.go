@@ -64,6 +64,6 @@ type Transaction interface {
 // BranchCounter is a transaction that can tell a branch that it is alone. A serializable branch that is,
 // and wrote nothing, need not validate its reads, and so never conflicts.
 type BranchCounter interface {
-	// HasOneBranch is called during Prepare, when no other branch can start.
-	HasOneBranch() bool
+	// Branches returns how many resources have joined. From Prepare on, no other can.
+	Branches() int
 }
