@@ -171,6 +171,7 @@ func TestLostPrepareWithTheServerUnreachable(t *testing.T) {
 		b.CompletionTimeout = shortCompletion
 		proxy, _ := b.proxy(t, 0)
 		l := b.open(t)
+		l.awaitRecovery(t)
 		l.commit(t, b.next())
 		l.audit(t) // fills the cache, which cannot load during the outage
 

@@ -20,7 +20,6 @@ func TestFullDiskUnderTheLog(t *testing.T) {
 		small := mountSmallDisk(t, b.LogDir)
 		ballast := filepath.Join(b.LogDir, "ballast")
 		b.LogDir = filepath.Join(b.LogDir, "log")
-		b.CompletionTimeout = shortCompletion
 		c := b.start(t)
 		c.warmUp(t)
 

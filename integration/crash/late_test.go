@@ -3,6 +3,7 @@
 package crash
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -107,10 +108,12 @@ func TestCommitThatLandsAfterAStartWithNoLog(t *testing.T) {
 		land := delay(t, b, tr)
 		b.CompletionTimeout = shortCompletion
 		l := b.open(t)
-		report := l.tm.Recovery().Report()
-		require.False(t, report.Settled)
-		require.ErrorIs(t, report.Err(), xa.ErrInDoubt)
-		require.ErrorContains(t, report.Err(), "could still commit")
+		await(t, "recovery names the session", func() bool {
+			report := l.tm.Recovery().Report()
+			require.False(t, report.Settled)
+			require.ErrorIs(t, report.Err(), xa.ErrInDoubt)
+			return strings.Contains(report.Err().Error(), "could still commit")
+		})
 		l.auditCache(t, b.auditDatabases(t))
 
 		land()

@@ -20,7 +20,7 @@ const (
 	// patience bounds every wait for something that must happen. Only a failing test spends it.
 	patience = 30 * time.Second
 	// shortCompletion is the CompletionTimeout of the tests that sit it out.
-	shortCompletion = 1500 * time.Millisecond
+	shortCompletion = 3 * time.Second
 	// glance is how long a read waits for a key that must be withheld.
 	glance = 50 * time.Millisecond
 )

@@ -32,6 +32,7 @@ func TestServerStopsBetweenPrepareAndCommit(t *testing.T) {
 	forEachOn(t, server, those(topology.prepares), func(t *testing.T, top topology, b *bank) {
 		b.CompletionTimeout = shortCompletion
 		l := b.open(t)
+		l.awaitRecovery(t)
 		l.commit(t, b.next())
 		last := first(step.Prepared)
 		if top.keepsRecords() {

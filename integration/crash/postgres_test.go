@@ -65,7 +65,7 @@ func newBankOn(t *testing.T, server *pgserver.Server, top topology) *bank {
 // connections, since theirs look like anyone's.
 func postgresHousekeeping(message []byte) bool {
 	const startupOrCancel, password, terminate = 0, 'p', 'X'
-	for _, mark := range []string{"-- ping", "xacache_watermarks", "pg_prepared_xacts", "rollback\x00"} {
+	for _, mark := range []string{"-- ping", "xacache_watermarks", "pg_prepared_xacts", "pg_xact_status", "rollback\x00"} {
 		if bytes.Contains(message, []byte(mark)) {
 			return true
 		}
