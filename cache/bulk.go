@@ -3,6 +3,7 @@ package cache
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -78,6 +79,26 @@ func (c *Cache[K, V]) Load(ctx context.Context, key K) (value V, found bool, err
 	values, err := c.load(ctx, []K{key}, true)
 	value, found = values[key]
 	return c.handOut(value, found, err)
+}
+
+// LoadWith calls load unless key has a value, and returns what it loaded. That function also decides how the
+// entry is kept, or by a negative lifetime that it is not. As with any load, it is not kept if its key or one
+// of its tags was invalidated meanwhile. Concurrent calls do not share a load.
+func (c *Cache[K, V]) LoadWith(ctx context.Context, key K, load func(context.Context, K) (V, EntryOptions, error)) (value V, loaded bool, err error) {
+	branch, err := c.join(ctx, key)
+	if err != nil {
+		return value, false, err
+	}
+	loader := &mvcc.Loader[K, V]{SetsTags: true, Load: func(ctx context.Context, _ []K) (map[K]mvcc.Loaded[V], error) {
+		value, options, err := load(ctx, key)
+		if errors.Is(err, ErrNotFound) || err == nil && c.values.isNil(value) {
+			return nil, nil
+		}
+		return map[K]mvcc.Loaded[V]{key: {Value: value, Options: (*mvcc.Options)(&options)}}, err
+	}}
+	values, err := c.table.Load(ctx, branch, []K{key}, loader, false)
+	value, loaded = values[key]
+	return c.handOut(value, loaded, err)
 }
 
 // LoadAll loads the keys that have no value or, with replace, all of them.

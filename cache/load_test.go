@@ -251,7 +251,7 @@ func TestNotFoundIsRememberedForItsTime(t *testing.T) {
 		time.Sleep(time.Minute - 1)
 		assert.Equal(w, none, w.get(w.ctx, c, "k"))
 		assert.Empty(w, w.all(w.ctx, c))
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		assert.Equal(w, 1, w.get(w.ctx, c, "k"))
 	})
 }
@@ -333,5 +333,17 @@ func TestNothingLoadedIsKeptWhileUnsettled(t *testing.T) {
 			want["earlier"] = 1 // recovery reaches it on disk
 		}
 		assert.Equal(w, want, w.all(w.ctx, c))
+	})
+}
+
+func TestLoadThatChoosesItsTags(t *testing.T) {
+	inWorld(t, func(w *world) {
+		c := w.create("c", config{})
+		for invalidated, want := range map[string]int{"its tag": none, "another": 1} {
+			require.NoError(w, third(c.LoadWith(w.ctx, invalidated, func(ctx context.Context, _ string) (int, cache.EntryOptions, error) {
+				return 1, cache.EntryOptions{Tags: []string{"its tag"}}, w.caches.Invalidate(ctx, invalidated)
+			})))
+			assert.Equal(w, want, w.get(w.ctx, c, invalidated))
+		}
 	})
 }

@@ -11,9 +11,13 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/mvcc"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/wal"
 	"github.com/xacache/xacache/xa"
 )
@@ -46,6 +50,10 @@ type ManagerConfig struct {
 
 	// Logger hears of failures that no caller can be told of. The default is slog.Default.
 	Logger *slog.Logger
+	// TracerProvider gets a span for each load, and MeterProvider each cache's statistics. The defaults are
+	// OpenTelemetry's global ones.
+	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
 }
 
 // Manager holds caches, and is their XA resource: a transaction's writes to them appear together. It is
@@ -55,6 +63,8 @@ type Manager struct {
 	engine   *mvcc.Engine
 	defaults Defaults
 	closing  sync.Once
+
+	stopMetrics func() error
 
 	changing sync.Mutex // held through Create and Destroy, which may wait
 	mu       sync.Mutex
@@ -66,6 +76,7 @@ type port = participant.Port
 // anyCache is a Cache of any types.
 type anyCache interface {
 	Stats() Stats
+	counts() telemetry.CacheCounts
 	destroy(context.Context) error
 }
 
@@ -88,24 +99,30 @@ func NewManager(config ManagerConfig) (*Manager, error) {
 		LoadTimeout:     cmp.Or(config.LoadTimeout, time.Minute),
 		MaxWrites:       cmp.Or(config.MaxWrites, 1_000_000),
 		Logger:          cmp.Or(config.Logger, slog.Default()).With("manager", name),
+		Tracer:          telemetry.NewTracer(config.TracerProvider),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cache manager %q: %w", name, err)
 	}
 	m.engine, m.port = engine, participant.LocalPort(engine.Local)
+	if m.stopMetrics, err = telemetry.ObserveCaches(config.MeterProvider, name, m.counts); err != nil {
+		engine.Close()
+		return nil, fmt.Errorf("cache manager %q: %w", name, err)
+	}
 	return m, nil
 }
 
 // Close stops the manager and its caches for good. It rolls back local transactions, cancels loads, and
 // lets listeners finish their queues. A global transaction that is already prepared can still commit.
 // It may be called more than once.
-func (m *Manager) Close() error {
+func (m *Manager) Close() (err error) {
 	m.closing.Do(func() {
+		err = m.stopMetrics()
 		m.changing.Lock()
 		defer m.changing.Unlock()
 		m.engine.Close()
 	})
-	return nil
+	return err
 }
 
 // Err returns nil until the manager is closed, and then an error that matches [ErrClosed].

@@ -1,6 +1,10 @@
 package cache
 
-import "time"
+import (
+	"time"
+
+	"github.com/xacache/xacache/internal/telemetry"
+)
 
 // Stats are a cache's counts since it was created or they were reset, and its present size.
 type Stats struct {
@@ -44,3 +48,20 @@ func (c *Cache[K, V]) Stats() Stats { return Stats(c.table.Stats()) }
 
 // ResetStats sets the counts to zero.
 func (c *Cache[K, V]) ResetStats() { c.table.ResetStats() }
+
+func (c *Cache[K, V]) counts() telemetry.CacheCounts {
+	s := c.table.Totals()
+	return telemetry.CacheCounts{
+		Hits: s.Hits, Misses: s.Misses, Evictions: s.Evictions, Conflicts: s.Conflicts, GuardWaits: s.GuardWaits, Entries: s.Entries,
+	}
+}
+
+func (m *Manager) counts() map[string]telemetry.CacheCounts {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	counts := make(map[string]telemetry.CacheCounts, len(m.caches))
+	for name, c := range m.caches {
+		counts[name] = c.counts()
+	}
+	return counts
+}

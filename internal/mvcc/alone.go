@@ -32,7 +32,7 @@ type soleBranch struct {
 }
 
 func (b *soleBranch) run(ctx context.Context, work func(*Branch) error) error {
-	defer b.Finish(participant.RolledBack) // does nothing after a commit
+	defer func() { b.Finish(participant.RolledBack) }() // does nothing after a commit
 	if err := work(b.Branch); err != nil {
 		return err
 	}

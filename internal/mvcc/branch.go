@@ -249,7 +249,7 @@ func (b *Branch) stopWork() error {
 
 func (b *Branch) isWholeTransaction() bool {
 	counted, ok := b.tx.(participant.BranchCounter)
-	return ok && counted.HasOneBranch()
+	return ok && counted.Branches() == 1
 }
 
 // addPartLocked keeps the parts in the order of locking.

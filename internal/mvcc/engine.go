@@ -14,6 +14,7 @@ import (
 	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/telemetry"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -37,6 +38,7 @@ type EngineConfig struct {
 	LoadTimeout     time.Duration
 	MaxWrites       int
 	Logger          *slog.Logger
+	Tracer          telemetry.Tracer
 }
 
 // Engine is a set of tables that commit together.

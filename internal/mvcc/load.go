@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+
+	"github.com/xacache/xacache/internal/telemetry"
 )
 
 // Loader fetches values from where they really live.
@@ -20,15 +22,13 @@ type Loader[K comparable, V any] struct {
 type Loaded[V any] struct {
 	Value   V
 	Options *Options // nil for the defaults
-	Discard bool     // answer with it, but do not keep it
 }
 
 // answer is what was loaded for one key.
 type answer[V any] struct {
 	draft[V]
-	value   V
-	found   bool
-	discard bool
+	value V
+	found bool
 }
 
 // Get returns a key's value. It asks the loader, unless that is nil, if there is none.
@@ -164,7 +164,7 @@ func (t *Table[K, V]) load(ctx context.Context, b *Branch, keys []K, loader *Loa
 
 func fillsOf[K comparable, V any](keys []K, answers []answer[V], since Stamp, replaces bool) (fills []fill[K, V]) {
 	for i, a := range answers {
-		if !a.discard && (a.version != nil || replaces) {
+		if a.version != nil || replaces {
 			fills = append(fills, fill[K, V]{keys[i], load[V]{a.draft, since, replaces}})
 		}
 	}
@@ -216,10 +216,12 @@ func isLoading[K comparable, V any](l *loading, t *Table[K, V], key K) bool {
 // callLoader returns an answer for each key.
 func (t *Table[K, V]) callLoader(ctx context.Context, keys []K, loader *Loader[K, V]) (answers []answer[V], err error) {
 	began := t.engine.now()
+	ctx, span := t.engine.Tracer.Start(ctx, "load "+t.name, telemetry.CacheKey.String(t.name))
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%w: %v\n\n%s", ErrPanic, cause, debug.Stack())
 		}
+		span.End(err)
 		t.stats.add(loads, 1)
 		t.stats.add(loadNanos, uint64(t.engine.now()-began))
 		if err != nil {
@@ -235,7 +237,7 @@ func (t *Table[K, V]) callLoader(ctx context.Context, keys []K, loader *Loader[K
 	answers = make([]answer[V], len(keys))
 	for i, key := range keys {
 		result, found := loaded[key]
-		a := answer[V]{value: result.Value, found: found, discard: result.Discard}
+		a := answer[V]{value: result.Value, found: found}
 		if !found {
 			a.draft = t.notFoundDraft()
 		} else if a.draft, err = t.newDraft(key, result.Value, result.Options, true); errors.Is(err, ErrLimit) {

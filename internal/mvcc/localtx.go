@@ -101,8 +101,8 @@ func (tx *LocalTx) Err() error {
 // Done is closed when tx has ended.
 func (tx *LocalTx) Done() <-chan struct{} { return tx.done }
 
-// HasOneBranch implements participant.BranchCounter.
-func (*LocalTx) HasOneBranch() bool { return true }
+// Branches implements participant.BranchCounter.
+func (*LocalTx) Branches() int { return 1 }
 
 // SetRollbackOnly makes Commit roll back.
 func (tx *LocalTx) SetRollbackOnly(cause error) {

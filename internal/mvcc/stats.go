@@ -59,13 +59,24 @@ type Stats struct {
 
 // Stats returns the table's statistics.
 func (t *Table[K, V]) Stats() Stats {
-	c := t.stats
+	var base [counterSlots]uint64
+	if reset := t.statsAtReset.Load(); reset != nil {
+		base = *reset
+	}
+	return t.statsSince(&base)
+}
+
+// Totals is Stats as if there had been no reset, since a metric's counter must not go back.
+func (t *Table[K, V]) Totals() Stats { return t.statsSince(new([counterSlots]uint64)) }
+
+func (t *Table[K, V]) statsSince(base *[counterSlots]uint64) Stats {
+	sum := func(which counter) uint64 { return t.stats.sum(which) - base[which] }
 	stats := Stats{
-		Hits: c.sum(hits), Misses: c.sum(misses), Puts: c.sum(puts), Removals: c.sum(removals),
-		OvertakenPuts: c.sum(overtakenPuts), Evictions: c.sum(evictions), DiskEvictions: c.sum(diskEvictions),
-		Expirations: c.sum(expirations), Conflicts: c.sum(conflicts), GuardWaits: c.sum(guardWaits),
-		Loads: c.sum(loads), LoadFailures: c.sum(loadFailures), LoadTime: time.Duration(c.sum(loadNanos)),
-		DecodeFailures: c.sum(decodeFailures), DroppedEvents: c.sum(droppedEvents),
+		Hits: sum(hits), Misses: sum(misses), Puts: sum(puts), Removals: sum(removals),
+		OvertakenPuts: sum(overtakenPuts), Evictions: sum(evictions), DiskEvictions: sum(diskEvictions),
+		Expirations: sum(expirations), Conflicts: sum(conflicts), GuardWaits: sum(guardWaits),
+		Loads: sum(loads), LoadFailures: sum(loadFailures), LoadTime: time.Duration(sum(loadNanos)),
+		DecodeFailures: sum(decodeFailures), DroppedEvents: sum(droppedEvents),
 	}
 	for s := range t.era.Load().lockedShards() {
 		stats.Entries += s.values
@@ -76,9 +87,9 @@ func (t *Table[K, V]) Stats() Stats {
 
 // ResetStats sets the counts to zero.
 func (t *Table[K, V]) ResetStats() {
-	for i := range t.stats {
-		for which := range t.stats[i] {
-			t.stats[i][which].Store(0)
-		}
+	var base [counterSlots]uint64
+	for which := range base {
+		base[which] = t.stats.sum(counter(which))
 	}
+	t.statsAtReset.Store(&base)
 }

@@ -73,6 +73,8 @@ type Table[K comparable, V any] struct {
 	gate      gate
 	flightsMu sync.Mutex
 	flights   map[K]*flight[K, V]
+
+	statsAtReset atomic.Pointer[[counterSlots]uint64]
 }
 
 // tableInfo is the part of a table that has no type parameters.

@@ -164,12 +164,13 @@ func (u *upkeep[K, V]) offer(f fill[K, V]) {
 	u.then(e, func(s *shard[K, V]) {
 		next.stamp, next.touched = participant.Tick(), s.keyTouchedLocked(e)
 		r.account(old, next)
-		if r.touchedLocked(s, e) <= f.since {
+		switch {
+		case r.touchedLocked(s, e) <= f.since:
 			t.announce(f.key, e.head.Load(), next)
-		} else if u.store(f.key, next, draft[V]{}, 0) { // defeated while the disk was being written
+		case u.store(f.key, next, draft[V]{}, 0): // defeated while the disk was being written
 			r.account(next, nil)
 			next = &version[V]{traits: absentTraits, stamp: next.stamp, touched: next.touched}
-		} else {
+		default:
 			next = &version[V]{traits: unreadTraits, stamp: next.stamp, touched: next.touched}
 		}
 		r.replaceLocked(s, e, next)
