@@ -38,6 +38,9 @@ type process struct {
 
 	// lastResource is how often, in a hundred, a database offers to commit last.
 	lastResource int
+	// hot says that all clients write one row, by the protocol that never syncs the log. A crash then leaves
+	// several write sets for one key to redo.
+	hot bool
 
 	logs      map[string]*wal.Log // by the cache manager that is on it
 	rows      map[string]*fakedb.Plain
@@ -63,7 +66,8 @@ func (w *world) newProcess(fate fate) *process {
 		world: w, died: make(chan struct{}), lastResource: pick(w, 0, 60, 60, 100),
 		logs: map[string]*wal.Log{}, rows: map[string]*fakedb.Plain{}, caches: map[string]*caches{}, fate: fate,
 	}
-	if !w.hasLog || fate.needsRecords() {
+	p.hot = fate.lifetime > 0 && w.chance(15)
+	if p.hot || !w.hasLog || fate.needsRecords() {
 		p.lastResource = 100
 	}
 	for _, server := range w.servers {
@@ -83,7 +87,11 @@ func (w *world) newProcess(fate fate) *process {
 // varyTraits mixes the protocols on the same keys.
 func (p *process) varyTraits() {
 	for _, database := range p.databases {
-		database.SetTraits(participant.Traits{LastResource: p.chance(p.lastResource), MaxWriteSetBytes: pick(p.world, 0, 1<<20, 1<<20)})
+		traits := participant.Traits{LastResource: p.chance(p.lastResource)}
+		if p.hot || p.chance(67) {
+			traits.MaxWriteSetBytes = 1 << 20
+		}
+		database.SetTraits(traits)
 	}
 }
 

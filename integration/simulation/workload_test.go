@@ -73,6 +73,9 @@ func (p *process) startClients(tm *txm.Manager) (stop func()) {
 	return p.repeat(3, max(150*time.Millisecond, p.fate.lifetime/3), func() {
 		p.varyTraits()
 		work := pick(p.world, p.writeSlots, p.writeSlots, p.writeSlots, p.writeSlots, p.writeRows, p.annotate, p.annotate, p.refresh)
+		if p.hot {
+			work = p.writeHotSlot
+		}
 		_ = p.transact(tm, work) // the result is on record
 	})
 }
@@ -118,6 +121,14 @@ func (p *process) writeSlots(ctx context.Context, tx *transaction) error {
 		}
 	}
 	return nil
+}
+
+// writeHotSlot may dawdle, so that transactions do not commit in the order in which they began.
+func (p *process) writeHotSlot(ctx context.Context, tx *transaction) error {
+	if p.chance(50) {
+		time.Sleep(p.upTo(150 * time.Millisecond))
+	}
+	return p.writeSlot(ctx, tx, p.slots[0])
 }
 
 func (p *process) writeSlot(ctx context.Context, tx *transaction, s slot) error {
