@@ -130,7 +130,9 @@ func (c *command[C, R]) fetch(ctx context.Context, s *subject, e *entry, input C
 	t := run.snapshot()
 	caller.absorb(t)
 	if err != nil || run.fill == nil {
-		run.refuse(err)
+		if ctx.Err() == nil { // otherwise the failure is this caller's own, and a waiter takes over
+			run.refuse(err)
+		}
 		return output, err
 	}
 	encoded, err := c.codec.Append(nil, output)

@@ -1,6 +1,7 @@
 package cachespec
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
@@ -46,9 +47,7 @@ func (t *trace) absorb(other *trace) {
 	if t.expires.IsZero() || !other.expires.IsZero() && other.expires.Before(t.expires) {
 		t.expires = other.expires
 	}
-	if t.refusal == nil {
-		t.refusal = other.refusal
-	}
+	t.refusal = cmp.Or(t.refusal, other.refusal)
 }
 
 type frameKey struct{}

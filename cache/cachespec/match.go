@@ -64,8 +64,7 @@ func appendParts(key []byte, parts []string) []byte {
 	return key
 }
 
-// shorten hashes a long key. The result is longer than a key prefix, and could equal a plain key only by
-// beginning with one.
+// shorten replaces a long key by its hash.
 func shorten(key []byte) []byte {
 	if len(key) <= maxKeyBytes {
 		return key

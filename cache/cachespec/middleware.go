@@ -25,7 +25,7 @@ func (p *Policy) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		x := exchange{policy: p, next: next, capability: capabilityOf(r.Header)}
 		x.begin(r)
-		x.serve(w)
+		frameOf(r.Context()).absorb(x.serve(w)) // an outer policy may be storing this response too
 	})
 }
 
@@ -71,7 +71,7 @@ func (x *exchange) begin(r *http.Request) {
 	}
 }
 
-// serve answers the request. For a fragment it returns what the answer was made from.
+// serve answers the request. It returns what the answer was made from, if some frame above may store it.
 func (x *exchange) serve(w http.ResponseWriter) trace {
 	if x.entry == nil {
 		return x.render(w, outcome{refusal: errNoRule})
@@ -110,7 +110,7 @@ func (x *exchange) serve(w http.ResponseWriter) trace {
 		return x.assemble(w, o)
 	}
 	x.replay(w, o, selective)
-	if x.includer == nil {
+	if f := frameOf(ctx); f == nil || !f.observed {
 		return trace{}
 	}
 	return o.hit.trace()

@@ -77,7 +77,7 @@ func (p *parser) read(file string, r io.Reader) error {
 	}
 	if document.GuessedAt > 0 {
 		p.warn(origin{file: file, line: document.GuessedAt},
-			`the text is not UTF-8, so it is read as Windows-1252; name its encoding in <?xml version="1.0" encoding="..."?>`)
+			`some text is not UTF-8, and is read as Windows-1252; save the file as UTF-8, or name its encoding in <?xml version="1.0" encoding="..."?>`)
 	}
 	if root := document.Root; root.Name.Local != "cache" {
 		p.fail(p.at(root), "the root element is <%s>; a cachespec.xml has <cache>", root.Name.Local)

@@ -87,6 +87,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"ISO-8859-1":                encode(charmap.ISO8859_1, "iso-8859-1"),
 		"Windows-1252":              encode(charmap.Windows1252, "Cp1252"),
 		"Windows-1252 declared not": encode(charmap.Windows1252, "UTF-8"),
+		"one byte of Windows-1252":  strings.Replace(text, "café", "caf\xe9", 1),
 		"CRLF":                      replace("\n", "\r\n"),
 		"CR":                        replace("\n", "\r"),
 		"a blank first line":        "\n" + text,
@@ -103,7 +104,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 			assert.JSONEq(t, exported(t, want.Entries), exported(t, got.Entries))
 			warnings, err := cachespec.Check(got, cachespec.Config{})
 			require.NoError(t, err)
-			assert.Equal(t, name == "Windows-1252 declared not", len(warnings) > 0, warnings)
+			assert.Equal(t, name == "Windows-1252 declared not" || name == "one byte of Windows-1252", len(warnings) > 0, warnings)
 		})
 	}
 }

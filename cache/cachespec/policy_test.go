@@ -118,3 +118,15 @@ func TestDurablePagesOutlastARestart(t *testing.T) {
 	s = start("second")
 	assert.Equal(t, []string{"first:text", "second:7"}, []string{s.get("/item?id=1"), s.get("/item?id=2")})
 }
+
+func TestAnOuterPolicyDependsOnAnInnerOne(t *testing.T) {
+	s := newSite(t, cachespec.Config{}, items)
+	outer, err := cachespec.New(s.caches, parse(t, servlet("/item", cacheID())), cachespec.Config{Application: "outer"})
+	require.NoError(t, err)
+	s.get("/item?id=1")
+	s.Handler = outer.Middleware(s.Handler)
+	for _, want := range []string{"1", "2", "3"} { // from an inner hit, and then from misses
+		assert.Equal(t, want, s.get("/item?id=1"))
+		s.invalidate("item:1")
+	}
+}

@@ -71,12 +71,7 @@ func (x *exchange) render(w http.ResponseWriter, o outcome) trace {
 		_ = recorder.send(nil) // a client that has gone cannot be told
 	}
 	t := run.snapshot()
-	if run.metadata.DoNotCache {
-		t.live = true
-	}
-	if x.includer == nil {
-		run.parent.absorb(t)
-	}
+	t.live = run.metadata.DoNotCache
 	return t
 }
 

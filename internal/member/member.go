@@ -24,7 +24,7 @@ var getters sync.Map
 
 // Has reports whether values of type t may have the member.
 func Has(t reflect.Type, name string) bool {
-	return t.Kind() == reflect.Interface || getterOf(t, name) != nil
+	return t != nil && (t.Kind() == reflect.Interface || getterOf(t, name) != nil)
 }
 
 // Get returns a member of v: the result of a method without arguments, an exported field, or a map's value.

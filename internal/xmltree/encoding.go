@@ -45,8 +45,7 @@ func toUTF8(data []byte, charset string) (text []byte, guessedAt int, err error)
 	text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 
 	if !utf8.Valid(text) {
-		guessedAt = firstInvalidLine(text)
-		text, _ = charmap.Windows1252.NewDecoder().Bytes(text) // every byte has a meaning there
+		text, guessedAt = mend(text)
 	}
 	declared := declaration.Find(text)
 	lines := bytes.Repeat([]byte("\n"), bytes.Count(declared, []byte("\n")))
@@ -75,12 +74,17 @@ func detect(data []byte, charset string) (encoding.Encoding, error) {
 	return named, nil
 }
 
-func firstInvalidLine(text []byte) int {
-	number := 0
-	for line := range bytes.Lines(text) {
-		if number++; !utf8.Valid(line) {
-			break
+// mend reads as Windows-1252 the bytes that are not UTF-8, so a file that two editors have had keeps the
+// letters of both. It also returns the first line that has one.
+func mend(text []byte) (mended []byte, firstLine int) {
+	for len(text) > 0 {
+		r, size := utf8.DecodeRune(text)
+		if r == utf8.RuneError && size == 1 {
+			if r = charmap.Windows1252.DecodeByte(text[0]); firstLine == 0 {
+				firstLine = 1 + bytes.Count(mended, []byte("\n"))
+			}
 		}
+		mended, text = utf8.AppendRune(mended, r), text[size:]
 	}
-	return number
+	return mended, firstLine
 }

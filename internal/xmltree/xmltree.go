@@ -16,8 +16,8 @@ const MaxDepth = 64
 
 type Document struct {
 	Root *Element
-	// GuessedAt is the first line that was not UTF-8 in a document that claimed to be, or zero. Such a
-	// document is read as Windows-1252.
+	// GuessedAt is the first line that was not UTF-8 in a document that claimed to be, or zero. Such
+	// bytes are read as Windows-1252.
 	GuessedAt int
 }
 

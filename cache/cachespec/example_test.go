@@ -1,0 +1,54 @@
+package cachespec_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"time"
+
+	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/cache/cachespec"
+)
+
+func ExampleCommand() {
+	caches, err := cache.NewManager(cache.ManagerConfig{})
+	if err != nil {
+		log.Panic(err)
+	}
+	defer caches.Close()
+
+	sku := []cachespec.Component{{Type: cachespec.TypeField, ID: "SKU"}}
+	spec := &cachespec.Spec{Entries: []cachespec.Entry{{
+		Class:        cachespec.ClassCommand,
+		Names:        []string{"shop.CountStock"},
+		CacheIDs:     []cachespec.CacheID{{Components: sku, Timeout: time.Minute}},
+		Dependencies: []cachespec.IDRule{{Base: "stock", Components: sku}},
+	}}}
+	policy, err := cachespec.New(caches, spec, cachespec.Config{})
+	if err != nil {
+		log.Panic(err)
+	}
+
+	type CountStock struct{ SKU string }
+	count, err := cachespec.Command(policy, "shop.CountStock", func(ctx context.Context, c CountStock) (int, error) {
+		fmt.Println("counting", c.SKU)
+		return 12, nil
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+
+	ctx := context.Background()
+	fmt.Println(count(ctx, CountStock{"tea"}))
+	fmt.Println(count(ctx, CountStock{"tea"}))
+	if err := caches.Invalidate(ctx, "stock:tea"); err != nil {
+		log.Panic(err)
+	}
+	fmt.Println(count(ctx, CountStock{"tea"}))
+	// Output:
+	// counting tea
+	// 12 <nil>
+	// 12 <nil>
+	// counting tea
+	// 12 <nil>
+}
