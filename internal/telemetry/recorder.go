@@ -25,7 +25,7 @@ type Recorder struct {
 
 // NewRecorder uses the providers, or the global ones where they are nil.
 func NewRecorder(tracers trace.TracerProvider, meters metric.MeterProvider) (*Recorder, error) {
-	r := &Recorder{tracer: NewTracer(tracers), meter: Meter(meters)}
+	r := &Recorder{tracer: NewTracer(tracers), meter: meterOf(meters)}
 	var errs [4]error
 	r.transactions, errs[0] = r.meter.Int64Counter("xacache.transactions", metric.WithUnit("{transaction}"),
 		metric.WithDescription("Transactions that have ended, by outcome."))

@@ -104,8 +104,8 @@ func errorType(err error) string {
 	return "_OTHER"
 }
 
-// Meter returns our meter of provider, or with nil of the global one.
-func Meter(provider metric.MeterProvider) metric.Meter {
+// meterOf returns our meter of provider, or with nil of the global one.
+func meterOf(provider metric.MeterProvider) metric.Meter {
 	if provider == nil {
 		provider = otel.GetMeterProvider()
 	}
