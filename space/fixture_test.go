@@ -153,11 +153,6 @@ func (f *fixture) until(what string, done func() bool) {
 	}
 }
 
-func (f *fixture) untilWaiting(n int) {
-	f.Helper()
-	f.until("the calls are waiting", func() bool { return f.stats().Waiters == n })
-}
-
 // jobs returns the ids of the jobs that are visible outside any transaction.
 func (f *fixture) jobs() (ids []int) {
 	f.Helper()

@@ -37,7 +37,8 @@ func TestJS213Contents(t *testing.T) {
 	rule(t, "locks what it yields until the transaction ends", func(f *fixture) {
 		f.write(f.ctx, job{ID: 1}, job{ID: 2})
 		tx := f.begin()
-		for range space.Contents(tx, f.s, anyJob) {
+		for _, err := range space.Contents(tx, f.s, anyJob) {
+			require.NoError(f, err)
 			break
 		}
 		f.refuse(f.ctx, take, jobWith(1))

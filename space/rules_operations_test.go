@@ -24,7 +24,8 @@ func TestJS23Write(t *testing.T) {
 		assert.Equal(f, []note{{Text: "a", Tags: []string{"x"}}}, contents(f, f.ctx, space.Any[note]()))
 	})
 	rule(t, "stores a new entry each time", func(f *fixture) {
-		assert.NotEqual(f, f.write(f.ctx, job{ID: 1}).ID, f.write(f.ctx, job{ID: 1}).ID)
+		first, second := f.write(f.ctx, job{ID: 1}), f.write(f.ctx, job{ID: 1})
+		assert.NotEqual(f, first.ID, second.ID)
 		assert.Equal(f, []int{1, 1}, f.jobs())
 	})
 	ruleWith(t, "grants the lease up to the maximum", space.Config{MaxLease: 2 * time.Hour}, func(f *fixture) {

@@ -173,7 +173,7 @@ func TestARenewedLeaseOutlastsItsFirstTerm(t *testing.T) {
 		time.Sleep(3*time.Second - 1)
 		assert.Equal(t, []int{1}, f.jobs())
 		assert.Equal(t, 1, f.stats().Registrations)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		synctest.Wait()
 		assert.Equal(t, space.Stats{Entries: map[string]int{}}, f.stats())
 	})

@@ -147,7 +147,12 @@ func (r *registration) attachLocked(listener tuple.Listener) {
 		Detach: func(context.Context) context.Context { return s.life },
 		OnDrop: func() { s.dropped.Add(1) },
 	}
-	r.detach = r.hub.Add(listen.Config[tuple.Event]{Kinds: 1, Handle: listener, Room: s.limits.EventQueue, DropWhenFull: true})
+	handle := func(ctx context.Context, e tuple.Event) {
+		if ctx.Err() == nil { // Close does not know of a registration that has ended with events still queued
+			listener(ctx, e)
+		}
+	}
+	r.detach = r.hub.Add(listen.Config[tuple.Event]{Kinds: 1, Handle: handle, Room: s.limits.EventQueue, DropWhenFull: true})
 }
 
 // observeLocked posts an event if the change is one for this registration.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/lock"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/tuple"
 	"github.com/xacache/xacache/xa"
 )
@@ -81,7 +82,7 @@ func (w *waiter) follow(holder *branch, patience <-chan time.Time) <-chan time.T
 // worksElsewhereLocked reports whether the transaction is known to use other resources. It lets go of the
 // mutex to ask.
 func (b *branch) worksElsewhereLocked() bool {
-	tx, ok := b.tx.(interface{ Branches() int })
+	tx, ok := b.tx.(participant.BranchCounter)
 	if !ok {
 		return false
 	}

@@ -82,11 +82,11 @@ func (r *Registry) Patterns(probes []Probe) (patterns []tuple.Pattern, err error
 			}
 		}
 		if len(patterns) == before {
-			wanted := probe.typ.String()
+			wanted := []string{probe.typ.String()}
 			for _, t := range probe.also {
-				wanted += " and " + t.String()
+				wanted = append(wanted, t.String())
 			}
-			return nil, fmt.Errorf("no registered type is, embeds or implements %s; call space.Register first", wanted)
+			return nil, fmt.Errorf("no registered type is, embeds or implements %s; call space.Register first", strings.Join(wanted, " and "))
 		}
 	}
 	return patterns, nil
