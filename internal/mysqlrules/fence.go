@@ -104,14 +104,13 @@ func (r *Resource) Fence(ctx context.Context, xid xa.Xid) error {
 
 // FenceEarlierRuns is participant.Database's.
 func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
-	digits := "(select 0 as n"
-	for n := 1; n < 16; n++ {
-		digits += " union all select " + strconv.Itoa(n)
-	}
+	const digits = "(select 0 as n union all select 1 union all select 2 union all select 3 union all select 4 union all select 5 " +
+		"union all select 6 union all select 7 union all select 8 union all select 9 union all select 10 union all select 11 " +
+		"union all select 12 union all select 13 union all select 14 union all select 15)"
 	node := r.nodePrefix(run.Node)
 	// The limit makes the server ask once for each slot, and not again for the outer condition.
 	others := holdersOf(ctx, fmt.Sprintf("select holder, slot from (select is_used_lock(concat('%s', a.n * 256 + b.n * 16 + c.n)) as holder, "+
-		"a.n * 256 + b.n * 16 + c.n as slot from %[2]s) a, %[2]s) b, %[2]s) c limit %d) slots "+
+		"a.n * 256 + b.n * 16 + c.n as slot from %[2]s a, %[2]s b, %[2]s c limit %d) slots "+
 		"where holder is not null and is_used_lock(concat('%s', holder)) is null", node, digits, slots, runPrefix(node, run.Number)))
 	if !run.Anonymous {
 		return r.drain(ctx, true, others)

@@ -59,7 +59,7 @@ func (r *Resource) learnServer(ctx context.Context, wire sqlresource.Wire) (*ser
 	if known := r.server.Load(); known != nil {
 		return known, nil
 	}
-	rows, err := wire.Rows(ctx, "select version(), @@innodb_rollback_on_timeout + 0")
+	rows, err := wire.Rows(ctx, "select version(), @@innodb_rollback_on_timeout + 0 limit 1")
 	if err != nil {
 		return nil, err
 	}

@@ -11,13 +11,14 @@ import (
 	"github.com/xacache/xacache/internal/sqlresource"
 )
 
-// The names that a driver needs. Its connections are also Committers, and their errors from the server
-// have a method SQLState() string.
-type (
-	Conn   = sqlresource.Conn
-	Reply  = sqlresource.Reply
-	Status = sqlresource.Status
-)
+// Conn is also a Committer. Its errors from the server have a method SQLState() string.
+type Conn = sqlresource.Conn
+
+// Reply is the result of Conn.Query.
+type Reply = sqlresource.Reply
+
+// Status is the state of a Conn.
+type Status = sqlresource.Status
 
 // The statuses.
 const (

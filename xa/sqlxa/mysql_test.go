@@ -171,7 +171,7 @@ func TestMySQLFindsAFreeSlotAndLeavesNoLockThatFences(t *testing.T) {
 	var prefix string
 	s.proxy.Arm(cutproxy.Rule{Match: func(message []byte) bool {
 		if _, name, found := strings.Cut(string(message), "do release_lock('"); found && prefix == "" {
-			prefix = name[:strings.Index(name, "'")]
+			prefix, _, _ = strings.Cut(name, "'")
 			prefix = prefix[:strings.LastIndex(prefix, ".")+1]
 		}
 		return false
