@@ -113,8 +113,9 @@ func (p *process) checkState() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
 	notes := map[string][]entry{} // by row, the entries that committed notes replaced
+	runners := p.checkSpace(ctx)
 	for _, tx := range p.transactions {
-		if p.checkOutcome(ctx, tx) && tx.noted != nil {
+		if p.checkOutcome(ctx, tx, runners) && tx.noted != nil {
 			if slices.Contains(notes[tx.noted.row], tx.notedOver) {
 				p.violate("lost update: %v did not see an earlier note", tx)
 			}
@@ -142,7 +143,7 @@ func (p *process) checkSlots(notes map[string][]entry) {
 }
 
 // checkOutcome requires all of a transaction's writes or none, as its client was told, and says which.
-func (p *process) checkOutcome(ctx context.Context, tx *transaction) (committed bool) {
+func (p *process) checkOutcome(ctx context.Context, tx *transaction, runners []int) (committed bool) {
 	places := map[bool][]string{} // by whether the write is there
 	for _, s := range tx.rows {
 		present := slices.Contains(s.server.History(s.row), tx.number)
@@ -155,6 +156,10 @@ func (p *process) checkOutcome(ctx context.Context, tx *transaction) (committed 
 			return false
 		}
 		places[present] = append(places[present], manager)
+	}
+	if tx.ranLap {
+		present := slices.Contains(runners, tx.number)
+		places[present] = append(places[present], "the space")
 	}
 
 	committed, absent := len(places[true]) > 0, len(places[false]) > 0

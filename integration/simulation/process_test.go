@@ -15,6 +15,7 @@ import (
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/isolation"
+	"github.com/xacache/xacache/space"
 	"github.com/xacache/xacache/txm"
 	"github.com/xacache/xacache/wal"
 	"github.com/xacache/xacache/xa"
@@ -47,6 +48,7 @@ type process struct {
 	databases []*fakedb.Database
 	remotes   []xa.Resource
 	caches    map[string]*caches
+	space     *space.Space
 }
 
 // caches is one cache manager.
@@ -205,7 +207,7 @@ func (p *process) openCaches() error {
 			return err
 		}
 	}
-	return nil
+	return p.openSpace()
 }
 
 func (p *process) load(ctx context.Context, row string) (entry, error) {
@@ -231,6 +233,7 @@ func (p *process) openManager() (*txm.Manager, error) {
 		Logger: slog.New(alarms{p.world}),
 	}
 	config.Resources = append(config.Resources, p.remotes...)
+	config.Resources = append(config.Resources, p.spaces()...)
 	for _, name := range p.managers {
 		config.Resources = append(config.Resources, p.caches[name].Manager)
 	}
@@ -249,6 +252,7 @@ func (p *process) countRecovered(tm *txm.Manager) {
 }
 
 func (p *process) closeCaches() {
+	p.closeSpace()
 	for _, c := range p.caches {
 		_ = c.Close() // it fails if the disk has
 	}

@@ -124,7 +124,7 @@ func requiredMarks() []string {
 		"late: prepare landed", "late: prepare refused", "late: commit-with-record landed", "late: commit-with-record refused",
 		"late: commit landed", "late: commit-prepared landed", "late: commit-trim landed",
 		"outcome: rolled back", "outcome: conflict", "outcome: unknown, committed", "outcome: unknown, rolled back",
-		"read: value", "read: refused", "recovery: committed", "recovery: rolled back",
+		"space: lap", "read: value", "read: refused", "recovery: committed", "recovery: rolled back",
 	}
 	for _, protocol := range protocols {
 		marks = append(marks, "committed: "+protocol)

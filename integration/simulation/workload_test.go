@@ -35,6 +35,7 @@ type transaction struct {
 	witnesses []string // the cache managers in which it left one
 	noted     *slot    // whose entry it changed without changing the row
 	notedOver entry    // the entry that it replaced
+	ranLap    bool     // it took the baton from the space
 
 	told   bool // its process lived to hear the result
 	result error
@@ -72,7 +73,7 @@ func noteRequest(ctx context.Context, request fakedb.Request) {
 func (p *process) startClients(tm *txm.Manager) (stop func()) {
 	return p.repeat(3, max(150*time.Millisecond, p.fate.lifetime/3), func() {
 		p.varyTraits()
-		work := pick(p.world, p.writeSlots, p.writeSlots, p.writeSlots, p.writeSlots, p.writeRows, p.annotate, p.annotate, p.refresh)
+		work := pick(p.world, p.writeSlots, p.writeSlots, p.writeSlots, p.writeSlots, p.writeRows, p.annotate, p.annotate, p.refresh, p.runLap, p.runLap)
 		if p.hot {
 			work = p.writeHotSlot
 		}
