@@ -58,11 +58,12 @@ func (s *Store) Claim(name string, options AreaOptions) (*Area, error) {
 	if a.record, found, err = get[areaRecord](s, plainKey(kindArea, name)); err != nil {
 		return nil, err
 	}
-	if !found {
+	switch {
+	case !found:
 		err = a.resetLocked(s.header.Losses)
-	} else if a.record.Cached != options.Cached {
+	case a.record.Cached != options.Cached:
 		err = fmt.Errorf("the log holds another kind of resource under the name %q; choose another name", name)
-	} else if s.gate.Load() == nil {
+	case s.gate.Load() == nil:
 		_, err = a.noteLoss(s.header)
 	}
 	if err == nil {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/xacache/xacache/internal/disk"
 )
@@ -99,5 +100,5 @@ func upperBound(prefix, upper []byte) []byte {
 	if len(upper) == 0 {
 		return PrefixEnd(prefix)
 	}
-	return append(prefix[:len(prefix):len(prefix)], upper...)
+	return append(slices.Clip(prefix), upper...)
 }

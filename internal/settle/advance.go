@@ -73,7 +73,7 @@ func failures(branches []*Branch) (err error) {
 }
 
 // Failure is an error from one resource.
-type Failure struct {
+type Failure struct { //nolint:errname // The noun says it.
 	Resource string
 	Err      error
 }
