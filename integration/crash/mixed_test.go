@@ -131,20 +131,21 @@ func (m mixed) killMariaDB(t *testing.T) {
 func (m mixed) raceReaders(t *testing.T) {
 	l := m.open(t)
 	offsets := [2]map[int64]int64{m.witnesses[0].balances(t), m.witnesses[1].balances(t)}
+	// Even rows come from one database, and odd rows from the other. The two do not commit in one instant,
+	// so a load can be compared only with the database that it read.
+	load := func(ctx context.Context, id int64) (int64, error) {
+		balance, err := l.tellers[id%2].balance(ctx, id)
+		return balance - offsets[id%2][id], err
+	}
 	versions, err := cache.Create(l.caches, "raced", cache.Config[int64, int64]{
-		MaxEntries: racecheck.Capacity, Durable: true, AutoCommit: true,
-		Loader: func(ctx context.Context, id int64) (int64, error) {
-			balance, err := l.tellers[m.maria].balance(ctx, id)
-			return balance - offsets[m.maria][id], err
-		},
+		MaxEntries: racecheck.Capacity, Durable: true, AutoCommit: true, Loader: load,
 	})
 	require.NoError(t, err)
 	counts, err := racecheck.Run(t.Context(), racecheck.Subject{
-		// Even rows are read from one database, and odd rows from the other.
 		Select: func(ctx context.Context) (rows []int64, err error) {
 			for id := range int64(racecheck.Rows) {
-				balance, failure := l.tellers[id%2].balance(ctx, id)
-				rows, err = append(rows, balance-offsets[id%2][id]), errors.Join(err, failure)
+				version, failure := load(ctx, id)
+				rows, err = append(rows, version), errors.Join(err, failure)
 			}
 			return rows, err
 		},

@@ -33,7 +33,7 @@ const (
 func init() {
 	engines[mariaEngine] = engine{create: createMaria, watch: watchMaria, connect: connectMaria, housekeeping: mariaHousekeeping}
 	postgres := engines[postgresEngine]
-	postgres.connect = connectSQLPostgres
+	postgres.connect, postgres.housekeeping = connectSQLPostgres, sqlPostgresHousekeeping
 	engines[sqlPostgresEngine] = postgres
 }
 
@@ -61,10 +61,19 @@ func mariaConfig(dsn string) (*mysql.Config, error) {
 	return config, nil
 }
 
+func containsAny(message []byte, marks ...string) bool {
+	return slices.ContainsFunc(marks, func(mark string) bool { return bytes.Contains(message, []byte(mark)) })
+}
+
 func mariaHousekeeping(message []byte) bool {
 	const quit = "\x01\x00\x00\x00\x01"
-	marks := []string{"set session autocommit", "xacache_watermarks", "xa recover", "\x03rollback"}
-	return string(message) == quit || slices.ContainsFunc(marks, func(mark string) bool { return bytes.Contains(message, []byte(mark)) })
+	loggingIn := message[3] != 0 // a command's packets are numbered from zero
+	return loggingIn || string(message) == quit || containsAny(message, "set session autocommit", "xacache_watermarks", "xa recover", "\x03rollback")
+}
+
+// sqlPostgresHousekeeping adds the beginning and end of the library's own transactions, which travel alone.
+func sqlPostgresHousekeeping(message []byte) bool {
+	return postgresHousekeeping(message) || containsAny(message, "begin isolation level read committed read", "pg_xact_status", "\x0bcommit\x00")
 }
 
 type sqlTeller struct {
