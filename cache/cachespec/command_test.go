@@ -63,7 +63,7 @@ func TestACommandIsCachedByValue(t *testing.T) {
 	}
 	s.invalidate("group:tools")
 	assert.EqualValues(t, 4, s.runOf(find, query{ItemID: 1}))
-	assert.NotEqual(t, s.runOf(unnamed, query{}), s.runOf(unnamed, query{}))
+	assert.False(t, repeats(func() int64 { return s.runOf(unnamed, query{}) }))
 }
 
 func TestCommandComponents(t *testing.T) {
@@ -83,7 +83,7 @@ func TestCommandComponents(t *testing.T) {
 		{query{ItemID: 1, Shelf: &shelf{Next: &shelf{Label: "lost"}}}, false},
 		{query{ItemID: 1}, false},
 	} {
-		assert.Equal(t, test.cached, s.runOf(find, test.q) == s.runOf(find, test.q), "%+v", test.q)
+		assert.Equal(t, test.cached, repeats(func() int64 { return s.runOf(find, test.q) }), "%+v", test.q)
 	}
 }
 
@@ -169,5 +169,5 @@ func TestACommandMustFitItsEntry(t *testing.T) {
 
 	find := s.command("Find")
 	assert.ErrorContains(t, s.policy.Reload(t.Context(), parse(t, entry("command", "Find", cacheID(component("field", "colour"))))), "colour")
-	assert.Equal(t, s.runOf(find, query{}), s.runOf(find, query{}))
+	assert.True(t, repeats(func() int64 { return s.runOf(find, query{}) }))
 }

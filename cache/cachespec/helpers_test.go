@@ -150,3 +150,11 @@ func explain(tb testing.TB, config cachespec.Config, r *http.Request, entries ..
 	require.NoError(tb, err)
 	return x
 }
+
+// repeats reports whether a second call gets the answer of the first.
+func repeats[T comparable](call func() T) bool {
+	first := call()
+	return call() == first
+}
+
+func (s *site) stores(target string) bool { return repeats(func() string { return s.get(target) }) }

@@ -179,8 +179,8 @@ func TestGenerators(t *testing.T) {
 
 	assert.Equal(t, "Go1", s.text(post("/find", "q=Go")), "the handler still has the form")
 	assert.Equal(t, "Go1", s.text(post("/find", "q=GO")))
-	assert.NotEqual(t, s.get("/find"), s.get("/find"))
-	assert.NotEqual(t, s.get("/find?q=now"), s.get("/find?q=now"))
+	assert.False(t, s.stores("/find"))
+	assert.False(t, s.stores("/find?q=now"))
 	s.get("/drop?id=searches")
 	assert.NotEqual(t, "Go1", s.text(post("/find", "q=Go")))
 }

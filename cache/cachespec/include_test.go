@@ -103,10 +103,10 @@ func TestALiveFragmentSeesThePresentRequest(t *testing.T) {
 
 func TestSaveAttributes(t *testing.T) {
 	for setting, want := range map[string]string{
-		"true":                        "1 2|3",
-		"false":                       "<nil> <nil>|<nil>",
-		"false<exclude>x</exclude>":   "1 <nil>|3",
-		"true\n<exclude>x</exclude> ": "<nil> 2|<nil>",
+		"true":                       "1 2|3",
+		"false":                      "<nil> <nil>|<nil>",
+		"false<exclude>x</exclude>":  "1 <nil>|3",
+		"true\n<exclude>x</exclude>": "<nil> 2|<nil>",
 	} {
 		s := newSite(t, cachespec.Config{}, servlet("/a", cacheID(), property("save-attributes", setting)))
 		s.mux.HandleFunc("/outer", func(w http.ResponseWriter, r *http.Request) {

@@ -78,7 +78,7 @@ func TestATimeoutCountsFromBeforeTheHandler(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(t, cachespec.Config{}, servlet("/a", cacheID("<timeout>10</timeout>")))
 		s.mux.HandleFunc("/a", func(w http.ResponseWriter, r *http.Request) { time.Sleep(6 * time.Second); s.number(w, r) })
-		assert.Equal(t, s.get("/a"), s.get("/a"))
+		assert.True(t, s.stores("/a"))
 		time.Sleep(5 * time.Second)
 		assert.Equal(t, "2", s.get("/a"))
 	})
@@ -276,7 +276,7 @@ func TestMethods(t *testing.T) {
 	}
 	assert.NotEqual(t, s.text(post("/apart", "n=1")), s.text(withCharset("/apart")))
 	assert.Equal(t, s.get("/merged?n=1"), s.text(withCharset("/merged")))
-	assert.Equal(t, s.text(request(http.MethodOptions, "/any", "")), s.text(request(http.MethodOptions, "/any", "")))
+	assert.True(t, repeats(func() string { return s.text(request(http.MethodOptions, "/any", "")) }))
 	assert.NotEqual(t, s.text(request(http.MethodOptions, "/any", "")), s.get("/any"))
 }
 

@@ -190,7 +190,7 @@ func TestWhatCannotTakeEffectIsNamed(t *testing.T) {
 
 		s := newSite(t, cachespec.Config{}, test.entry)
 		assert.Equal(t, warnings, s.policy.Warnings())
-		assert.Equal(t, test.cached, s.get("/a?n=5") == s.get("/a?n=5"), test.entry)
+		assert.Equal(t, test.cached, s.stores("/a?n=5"), test.entry)
 	}
 }
 

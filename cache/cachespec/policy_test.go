@@ -26,11 +26,11 @@ func TestReload(t *testing.T) {
 	require.NoError(t, s.policy.Reload(t.Context(), parse(t, servlet("/item", cacheID(parameter("id"))), servlet("/new", cacheID()), always)))
 	assert.Equal(t, a, s.get("/a"), "its entry has only moved")
 	assert.NotEqual(t, item, s.get("/item?id=1"))
-	assert.Equal(t, s.get("/new"), s.get("/new"))
+	assert.True(t, s.stores("/new"))
 
 	require.NoError(t, s.policy.Reload(t.Context(), parse(t, items)))
 	assert.NotEqual(t, item, s.get("/item?id=1"), "nothing invalidated it in between")
-	assert.NotEqual(t, s.get("/a"), s.get("/a"))
+	assert.False(t, s.stores("/a"))
 }
 
 func TestReloadWhileServing(t *testing.T) {

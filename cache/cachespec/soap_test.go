@@ -65,7 +65,7 @@ func checkWeather(t *testing.T, s *site, send func(body string) string) {
 	s.mux.HandleFunc("/soap", func(w http.ResponseWriter, r *http.Request) {
 		body, err := io.ReadAll(r.Body)
 		assert.NoError(t, err)
-		assert.EqualValues(t, r.ContentLength, len(body))
+		assert.Len(t, body, int(r.ContentLength))
 		if strings.Contains(string(body), "Atlantis") {
 			w.WriteHeader(http.StatusInternalServerError)
 		}
@@ -76,13 +76,13 @@ func checkWeather(t *testing.T, s *site, send func(body string) string) {
 	assert.NotEqual(t, oslo, rome)
 	assert.Equal(t, oslo, send(envelope("<trace>9</trace>", "forecast", "\n  <city>Oslo</city>\n")))
 	assert.NotEqual(t, forecast("<a>1,2</a>"), forecast("<a>1</a><a>2</a>"))
-	assert.NotEqual(t, forecast("Atlantis"), forecast("Atlantis"), "a fault")
+	assert.False(t, repeats(func() string { return forecast("Atlantis") }), "a fault")
 	assert.NotEqual(t, oslo, send(envelope("<Security>ann</Security>", "forecast", "<city>Oslo</city>")), "credentials")
 
 	send(envelope("", "report", "<city>Oslo</city>"))
 	assert.NotEqual(t, oslo, forecast("Oslo"))
 	assert.Equal(t, rome, forecast("Rome"))
-	assert.NotEqual(t, send("not XML"), send("not XML"))
+	assert.False(t, repeats(func() string { return send("not XML") }))
 }
 
 func TestAWebService(t *testing.T) {

@@ -103,7 +103,7 @@ func (p *Policy) beginFill(ctx context.Context, into *store, key string, g *gate
 
 func (f *fill) decline(futile bool) {
 	close(f.answer)
-	<-f.done
+	<-f.done //nolint:errcheck // nothing was to be kept
 	f.open(futile)
 }
 

@@ -121,7 +121,8 @@ func parseUTF8(data []byte) (*Element, error) {
 			if len(open) > 0 {
 				run = append(run, token...)
 			} else if text := bytes.TrimSpace(token); len(text) > 0 {
-				line += bytes.Count(token[:bytes.Index(token, text)], []byte("\n"))
+				blank, _, _ := bytes.Cut(token, text)
+				line += bytes.Count(blank, []byte("\n"))
 				return nil, &Error{line, fmt.Sprintf("the text %.40q is outside the root element; remove it, or make it a comment", text)}
 			}
 		}
