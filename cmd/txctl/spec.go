@@ -2,10 +2,8 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strings"
 
@@ -23,16 +21,10 @@ func newSpecCommand() *cobra.Command {
 	return spec
 }
 
-// printSpec prints a result as JSON if that was asked for, and otherwise as text.
-func printSpec(cmd *cobra.Command, result interface{ print(io.Writer) }) error {
-	if asJSON, _ := cmd.Flags().GetBool("json"); !asJSON {
-		result.print(cmd.OutOrStdout())
-		return nil
-	}
-	encoder := json.NewEncoder(cmd.OutOrStdout())
-	encoder.SetIndent("", "  ")
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(result)
+// printSpec is emit for commands that need none of the shared flags but --json.
+func printSpec(cmd *cobra.Command, result interface{ print(*printer) }) error {
+	asJSON, _ := cmd.Flags().GetBool("json")
+	return emit(&cli{json: asJSON}, cmd, result, result.print)
 }
 
 type specReport struct {
@@ -46,10 +38,9 @@ type specReport struct {
 
 func newSpecCheckCommand(config *cachespec.Config) *cobra.Command {
 	return &cobra.Command{
-		Use:          "check FILE...",
-		Short:        "Report errors and warnings; only errors fail",
-		Args:         cobra.MinimumNArgs(1),
-		SilenceUsage: true,
+		Use:   "check FILE...",
+		Short: "Report errors and warnings; only errors fail",
+		Args:  cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
 			report := checkSpec(paths, *config)
 			if err := printSpec(cmd, report); err != nil || len(report.Errors) == 0 {
@@ -82,15 +73,15 @@ func checkSpec(paths []string, config cachespec.Config) specReport {
 	return report
 }
 
-func (r specReport) print(w io.Writer) {
+func (r specReport) print(p *printer) {
 	for _, problem := range r.Errors {
-		fmt.Fprintln(w, "error:", problem)
+		p.line("error: %s", problem)
 	}
 	for _, problem := range r.Warnings {
-		fmt.Fprintln(w, "warning:", problem)
+		p.line("warning: %s", problem)
 	}
 	if len(r.Errors) == 0 {
-		fmt.Fprintf(w, "entries: %d, cache ids: %d, dependency ids: %d, invalidations: %d, warnings: %d\n",
+		p.line("entries: %d, cache ids: %d, dependency ids: %d, invalidations: %d, warnings: %d",
 			r.Entries, r.CacheIDs, r.DependencyIDs, r.Invalidations, len(r.Warnings))
 	}
 }
@@ -104,10 +95,9 @@ type specRequest struct {
 func newSpecExplainCommand(config *cachespec.Config) *cobra.Command {
 	var request specRequest
 	explain := &cobra.Command{
-		Use:          "explain FILE URL",
-		Short:        "Show which rule a request matches, why earlier ones do not, and its ids",
-		Args:         cobra.ExactArgs(2),
-		SilenceUsage: true,
+		Use:   "explain FILE URL",
+		Short: "Show which rule a request matches, why earlier ones do not, and its ids",
+		Args:  cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			spec, err := cachespec.Load(args[0])
 			if err != nil {
@@ -142,7 +132,7 @@ func (s specRequest) build(target string, config *cachespec.Config) (*http.Reque
 	}
 	r, err := http.NewRequest(strings.ToUpper(cmp.Or(s.method, method)), target, strings.NewReader(s.data))
 	if err != nil || r.URL.Host == "" && !strings.HasPrefix(r.URL.Path, "/") {
-		return nil, errors.Join(fmt.Errorf("cannot make a request for %q; give a URL such as http://host/path?id=1, or a path", target), err)
+		return nil, errors.Join(usagef("cannot make a request for %q; give a URL such as http://host/path?id=1, or a path", target), err)
 	}
 	session := map[string]any{}
 	config.Session = func(_ *http.Request, name string) any { return session[name] }
@@ -160,7 +150,7 @@ func (s specRequest) build(target string, config *cachespec.Config) (*http.Reque
 		for _, pair := range flag.pairs {
 			name, value, ok := strings.Cut(pair, flag.separator)
 			if !ok {
-				return nil, fmt.Errorf("--%s %q has no value; write name%svalue", flag.name, pair, flag.separator)
+				return nil, usagef("--%s %q has no value; write name%svalue", flag.name, pair, flag.separator)
 			}
 			flag.set(name, value)
 		}
@@ -178,32 +168,32 @@ type specExplanation struct {
 	InactivitySeconds float64 `json:"inactivitySeconds,omitempty"`
 }
 
-func (x specExplanation) print(w io.Writer) {
+func (x specExplanation) print(p *printer) {
 	if x.Name != "" {
-		fmt.Fprintf(w, "entry: %s (%s)\n", x.Name, x.Class)
+		p.line("entry: %s (%s)", x.Name, x.Class)
 	}
 	for i, rule := range x.Rules {
-		fmt.Fprintf(w, "rule %d, line %d: %s\n", i+1, rule.Line, cmp.Or(rule.Reason, "matches"))
+		p.line("rule %d, line %d: %s", i+1, rule.Line, cmp.Or(rule.Reason, "matches"))
 	}
 	if x.CacheID != "" {
-		fmt.Fprintf(w, "cache id: %q\n", x.CacheID)
+		p.line("cache id: %q", x.CacheID)
 	}
 	for _, id := range x.DependencyIDs {
-		fmt.Fprintf(w, "depends on: %q\n", id)
+		p.line("depends on: %q", id)
 	}
 	for _, id := range x.InvalidationIDs {
-		fmt.Fprintf(w, "invalidates: %q\n", id)
+		p.line("invalidates: %q", id)
 	}
 	if !x.Cached {
-		fmt.Fprintln(w, "not cached:", x.Reason)
+		p.line("not cached: %s", x.Reason)
 		return
 	}
-	fmt.Fprintf(w, "cached: priority %d", x.Priority)
+	terms := fmt.Sprint("priority ", x.Priority)
 	if x.Timeout > 0 {
-		fmt.Fprintf(w, ", timeout %v", x.Timeout)
+		terms += fmt.Sprint(", timeout ", x.Timeout)
 	}
 	if x.Inactivity > 0 {
-		fmt.Fprintf(w, ", inactivity %v", x.Inactivity)
+		terms += fmt.Sprint(", inactivity ", x.Inactivity)
 	}
-	fmt.Fprintln(w)
+	p.line("cached: %s", terms)
 }

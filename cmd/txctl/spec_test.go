@@ -6,7 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -14,9 +13,7 @@ import (
 const librarySpec = "../../cache/cachespec/testdata/library.xml"
 
 func runSpec(args ...string) (string, error) {
-	root := &cobra.Command{Use: "txctl", SilenceErrors: true}
-	root.PersistentFlags().Bool("json", false, "")
-	root.AddCommand(newSpecCommand())
+	root := newRootCommand()
 	var out strings.Builder
 	root.SetOut(&out)
 	root.SetArgs(append([]string{"spec"}, args...))
