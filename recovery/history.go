@@ -24,6 +24,10 @@ type history struct {
 	// prepared are the write sets in the prepare records that the earlier runs left in the log.
 	prepared map[xa.Xid]logstore.WriteSet
 
+	// verdicts are the operators', and refused the branches that had ended in their own way before one.
+	verdicts map[txid.ID]logstore.Verdict
+	refused  map[xa.Xid]bool
+
 	// nothingInDoubt says that the last pass heard from every resource and found no undecided branch.
 	nothingInDoubt bool
 	// failures count each job's failed tries, so that the hopeless ones cannot keep the others waiting.
@@ -57,6 +61,9 @@ func loadHistory(node *settle.Node) (*history, error) {
 		if state.Active {
 			h.unheard[name] = true
 		}
+	}
+	if err := h.loadRulings(node, databases); err != nil {
+		return nil, err
 	}
 	records, err := node.Store.AllPrepared()
 	if err != nil {

@@ -106,7 +106,9 @@ func TestLogBehindTheDatabaseDecidesNothing(t *testing.T) {
 				for range 3 { // until its run number has passed that of the prepared branch
 					p = s.start(setup{})
 					assert.ErrorContains(t, p.report().Err(), "the log was restored from a backup")
-					p.requireDistrust("orders")
+					_, err := p.cached()
+					require.ErrorIs(t, err, logstore.ErrRestored)
+					require.ErrorContains(t, err, "orders")
 					p.stop()
 				}
 				p = s.start(setup{cache: noLog})

@@ -39,7 +39,16 @@ func newPass(r *Recoverer) *pass {
 }
 
 func (p *pass) run(ctx context.Context) Report {
-	p.examine(ctx, false)
+	defer p.noteBranches()
+	if p.node.Frozen() == nil {
+		p.examine(ctx, false)
+	}
+	p.followVerdicts(ctx)
+	if frozen := p.node.Frozen(); frozen != nil {
+		p.standStill(ctx, frozen)
+		p.warn()
+		return p.report()
+	}
 	p.commitDecided(ctx)
 	p.finishDeferred(ctx)
 	p.rollBackAbandoned(ctx)
@@ -101,6 +110,7 @@ func (p *pass) decidedIn(ctx context.Context, database *settle.Resource, startOv
 			return nil, err
 		}
 		jobs[i].Last = database
+		p.node.DiscardLate(jobs[i])
 	}
 	if len(p.node.Resources) > 1 && database.Database.Traits().LastResource {
 		// Done now, no commit has to wait for a connection while it holds row locks. If it fails, the
@@ -155,6 +165,10 @@ func (p *pass) open() {
 			return
 		}
 		clear(p.prepared)
+	}
+	if err := p.node.Renew(); err != nil {
+		p.problems[""] = err
+		return
 	}
 	if err := p.node.Settle(); err != nil {
 		p.problems[""] = err

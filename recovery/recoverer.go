@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/xacache/xacache/internal/ops"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 )
@@ -26,6 +27,7 @@ var ErrClosed = errors.New("recovery: the transaction manager is closed")
 
 // Recoverer is one transaction manager's recovery. It is safe for concurrent use.
 type Recoverer struct {
+	port
 	node     *settle.Node
 	running  context.Context // ends when the manager closes
 	routines sync.WaitGroup
@@ -37,6 +39,8 @@ type Recoverer struct {
 	report     Report           // as of the last pass, without what the node holds
 	trimErrors map[string]error // by database
 	changed    chan struct{}    // closed and replaced when either changes
+
+	branches map[string][]ops.Branch // of each unfinished transaction; replaced, under mu, by each pass
 }
 
 // Start runs a first pass and continues in the background until stop is called. Only txm.Open can call it.
@@ -55,6 +59,9 @@ func Start(ctx context.Context, node *settle.Node) (r *Recoverer, stop func() er
 		r.turn <- struct{}{} // for good
 		r.routines.Wait()
 		return r.finish(context.WithoutCancel(ctx))
+	}
+	if r.port = ops.NewPort(desk{r, ops.IsDormant(ctx)}, node); ops.IsDormant(ctx) {
+		return r, stop, nil
 	}
 	if _, err := r.Pass(ctx); err != nil {
 		return nil, nil, errors.Join(err, stop())

@@ -27,9 +27,10 @@ func (p *pass) rollBackAbandoned(ctx context.Context) {
 			id, ours := p.owns(xid)
 			thisRun := id.Run == p.node.Run.Number
 			switch {
+			case p.ruled(id): // an operator's verdict ends it
 			case !ours:
 				p.strangers = append(p.strangers, Stranger{resource.Name, xid})
-			case resource.Local != nil && resource.Local.Area != nil && resource.Local.Area.Store() == p.node.Store:
+			case p.sharesLog(resource):
 				// Its prepare records are settled as bytes.
 			case thisRun && (live(id.Serial) || deferred[id] != nil), p.decided[id] != nil, p.node.IsHeuristic(xid):
 			case !thisRun && len(p.unheard) > 0:
@@ -71,7 +72,7 @@ func (p *pass) list(ctx context.Context, resource *settle.Resource) (xids []xa.X
 func (p *pass) owns(xid xa.Xid) (txid.ID, bool) {
 	id, ok := txid.Of(xid)
 	run := p.node.Run
-	return id, ok && p.node.Behind() == nil && id.Node == run.Node && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
+	return id, ok && p.node.Frozen() == nil && id.Node == run.Node && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
 }
 
 func (p *pass) abandon(id txid.ID, resource *settle.Resource, xid xa.Xid) {

@@ -40,6 +40,7 @@ type DB struct {
 	pebble   *pebble.DB
 	state    *state
 	throttle *throttle
+	readOnly bool
 	onSync   atomic.Pointer[func(time.Duration)]
 
 	closed   chan struct{} // closed once closeErr is set
@@ -77,12 +78,14 @@ func open(dir string, o Options) (*DB, error) {
 
 // start opens pebble, which flushes what it replays, so no unsynced tail stays readable.
 func (db *DB) start(dir string, o Options) (err error) {
-	options := db.pebbleOptions(o, &guardFS{FS: o.FS, dir: dir, state: db.state})
+	guard := &guardFS{FS: o.FS, dir: dir, state: db.state}
+	options := db.pebbleOptions(o, guard)
 	upgraded := false
 	options.EventListener.FormatUpgrade = func(pebble.FormatMajorVersion) { upgraded = true }
 	if db.pebble, err = pebble.Open(dir, options); err != nil {
 		return cmp.Or(db.state.failure(), err)
 	}
+	guard.finishOpening()
 	if upgraded {
 		// A new store's first log file has the oldest format, in which any damage passes for a torn write.
 		db.flush()

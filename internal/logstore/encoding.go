@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -25,6 +26,7 @@ const (
 	kindPrepared  = 'p' // area name, xid → WriteSet
 	kindDatabase  = 'r' // name → DatabaseState
 	kindReceipt   = 't' // database name → Receipt
+	kindVerdict   = 'v' // transaction id → Verdict
 )
 
 var (
@@ -48,9 +50,9 @@ func markKey(database string, seq uint64) []byte {
 
 // PrefixEnd returns the least key above every key with the prefix, or nil if there is none.
 func PrefixEnd(prefix []byte) []byte {
-	for i := len(prefix) - 1; i >= 0; i-- {
-		if prefix[i] != 0xff {
-			return append(prefix[:i:i], prefix[i]+1)
+	for i, b := range slices.Backward(prefix) {
+		if b != 0xff {
+			return append(prefix[:i:i], b+1)
 		}
 	}
 	return nil
@@ -63,7 +65,7 @@ var (
 )
 
 type record interface {
-	header | areaRecord | Decision | Heuristic | DatabaseState | Receipt
+	header | areaRecord | Decision | Heuristic | DatabaseState | Receipt | Standing | Verdict
 }
 
 // encode returns the format version, the record in CBOR, and a checksum of both.

@@ -63,7 +63,7 @@ func (a *Area) blocked(covers func(*guard) bool) (<-chan struct{}, error) {
 		return nil, err
 	}
 	if gate := a.store.gate.Load(); gate != nil {
-		return *gate, nil
+		return a.whileHeld(*gate)
 	}
 	if loss := a.loss.Load(); loss != nil {
 		return nil, *loss

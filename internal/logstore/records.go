@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"github.com/xacache/xacache/internal/disk"
 	"github.com/xacache/xacache/xa"
@@ -92,9 +93,6 @@ type DatabaseState struct {
 	Kept      []uint64 `cbor:"3,keyasint"`
 	// Requested is the highest watermark that the database may have been sent.
 	Requested uint64 `cbor:"4,keyasint"`
-	// Ahead says that the database has seen a later state of the log. It stays, because a few restarts take
-	// the log's sequence past the evidence.
-	Ahead bool `cbor:"5,keyasint,omitempty"`
 }
 
 // Receipt is the proof that a database committed a prepared branch.
@@ -238,7 +236,7 @@ func (b *Batch) Mark(database string, seq uint64) { b.batch.Set(markKey(database
 // DropMarks deletes a database's marks up to through, except those in keep, which is in order.
 func (b *Batch) DropMarks(database string, through uint64, keep []uint64) {
 	var first uint64
-	for _, seq := range append(keep[:len(keep):len(keep)], through+1) {
+	for _, seq := range append(slices.Clip(keep), through+1) {
 		if first < seq {
 			b.batch.DeleteRange(markKey(database, first), markKey(database, seq))
 		}

@@ -16,9 +16,10 @@ func (s *Store) BeginRun() (run txid.Run, clean bool, err error) {
 	if s.running {
 		return txid.Run{}, false, errors.New("the log already has a transaction manager; close that one, or give this one a log of its own")
 	}
-	clean = !s.header.Unsettled
+	clean = !s.header.Unsettled && s.Standing().Restored == ""
 	err = s.updateHeaderLocked(func(h *header) {
 		h.Run++
+		s.renumber(h)
 		h.Unsettled = true
 		h.SeqLimit = max(h.SeqLimit, s.seq.Load()+seqBlock) // spares the first commit a forced write
 	})

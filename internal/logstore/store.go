@@ -38,6 +38,9 @@ type Store struct {
 	// restored counts the prepared branches that guard keys in some area.
 	restored atomic.Int64
 
+	standing   atomic.Pointer[Standing]
+	renumbered atomic.Bool // the log is restored, and this run's number is not one of its lost history
+
 	mu      sync.Mutex
 	header  header
 	running bool // a transaction manager has the log
@@ -93,7 +96,7 @@ func (s *Store) load() error {
 	if s.header.Unsettled {
 		s.hold()
 	}
-	return nil
+	return s.loadStanding()
 }
 
 func (s *Store) create() error {

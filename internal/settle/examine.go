@@ -23,7 +23,7 @@ var ErrNotEnrolled = errors.New("it has no trace of this node's commit records, 
 // If the database may have decided transactions and has no trace of the node, it fails with
 // ErrNotEnrolled, unless the caller knows that no branch is in doubt and passes startOver.
 func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decision, error) {
-	if err := l.node.Behind(); err != nil {
+	if err := l.node.Frozen(); err != nil {
 		return nil, err
 	}
 	if err := l.resource.Database.FenceEarlierRuns(ctx, l.node.Run); err != nil {
@@ -32,6 +32,9 @@ func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decisi
 	step.Pass(l.node.Hook, step.Fenced)
 	if l.node.Run.Anonymous {
 		return nil, nil
+	}
+	if err := l.catchUp(ctx); err != nil {
+		return nil, err
 	}
 	if err := l.CheckReceipt(ctx); err != nil {
 		return nil, err
@@ -135,9 +138,7 @@ func (l *Ledger) reconcile(ctx context.Context, startOver bool) (unfinished []pa
 func (l *Ledger) judge(state logstore.DatabaseState, marks []uint64, page participant.Page, startOver bool) error {
 	switch lost := missing(marks, page); {
 	case page.Watermark > state.Requested, len(page.Records) > 0 && page.Records[len(page.Records)-1].Seq > l.node.lastSeq():
-		behind := l.node.fallBehind(l.resource.Name)
-		return errors.Join(behind, l.node.distrust(behind),
-			l.save(true, func(next *logstore.DatabaseState, _ *logstore.Batch) { next.Ahead = true }))
+		return l.node.fallBehind(l.resource.Name)
 	case !page.Enrolled && !startOver:
 		return ErrNotEnrolled
 	case !page.Enrolled:

@@ -11,7 +11,6 @@ package settle
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -77,11 +76,6 @@ func (n *Node) Load() error {
 		}
 		if states, err = n.Store.Databases(); err != nil {
 			return err
-		}
-	}
-	for name, state := range states {
-		if state.Ahead {
-			_ = n.fallBehind(name) // recovery reports it
 		}
 	}
 	for _, r := range n.Sorted() {
@@ -235,26 +229,9 @@ func (n *Node) CanDecide() error {
 		if err := n.Store.Err(); err != nil {
 			return fmt.Errorf("the log is unusable until it is opened again: %w", err)
 		}
+		return n.Store.Restored()
 	}
 	return nil
-}
-
-// Behind returns an error if a database has seen a later state of the log. Whatever the log would say of a
-// branch or a commit record may then be wrong, and its ids and numbers may have been used already.
-func (n *Node) Behind() error {
-	if refusal := n.refusal.Load(); refusal != nil && errors.Is(*refusal, errBehind) {
-		return *refusal
-	}
-	return nil
-}
-
-var errBehind = errors.New("the log was restored from a backup, or a copy of it is in use; " +
-	"put the current log back, or start with a new one and settle this node's prepared transactions by hand")
-
-func (n *Node) fallBehind(database string) error {
-	behind := fmt.Errorf("database %q has seen a later state of this log: %w", database, errBehind)
-	n.refusal.Store(&behind)
-	return behind
 }
 
 // distrust stops cached entries from being served, because a database no longer has what they copied.

@@ -16,7 +16,7 @@ var errMismatch = errors.New("the commit records are not those that were written
 // is worth calling when there are none. Examine must have succeeded.
 func (l *Ledger) Trim(ctx context.Context) error {
 	state, enrolled := l.snapshot()
-	if behind := l.node.Behind(); behind != nil || !enrolled || !state.Active {
+	if behind := l.node.Frozen(); behind != nil || !enrolled || !state.Active {
 		return behind
 	}
 	err := l.trim(ctx, state)
