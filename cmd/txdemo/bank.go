@@ -37,6 +37,8 @@ type bank struct {
 	caches   *cache.Manager
 	balances *cache.Cache[int64, int64]
 	closers
+
+	configure func(*txm.Config) // may be nil
 }
 
 func openBank(ctx context.Context, at address) (*bank, error) {
@@ -71,12 +73,15 @@ func (b *bank) open(ctx context.Context, at address) error {
 		return err
 	}
 
-	b.tm, err = txm.Open(ctx, txm.Config{
+	config := txm.Config{
 		Log:       log,
 		Resources: []xa.Resource{b.db.resource(), b.caches},
 		Logger:    slog.New(slog.DiscardHandler), // the tour tells what recovery did
-	})
-	if err != nil {
+	}
+	if b.configure != nil {
+		b.configure(&config)
+	}
+	if b.tm, err = txm.Open(ctx, config); err != nil {
 		return err
 	}
 	b.onClose(b.tm.Close)

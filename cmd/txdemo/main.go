@@ -3,11 +3,14 @@
 //
 // Usage:
 //
-//	txdemo [-postgres DSN]
+//	txdemo [-postgres DSN] [-serve ADDRESS]
 //
 // With -postgres it works in a schema of its own, which it drops afterwards. Otherwise it starts a
 // throwaway PostgreSQL, or if none is installed uses a second embedded resource as the database. It exits
 // with a status other than 0 if anything is not as it should be.
+//
+// With -serve it runs a workload until it is interrupted, and serves the admin page with a button that
+// stalls one participant.
 package main
 
 import (
@@ -26,12 +29,18 @@ func main() {
 		exit(runVictim(plan))
 	}
 	dsn := flag.String("postgres", "", "use the PostgreSQL at this `DSN`, in a schema that is dropped afterwards")
+	addr := flag.String("serve", "", "run a live workload, with the admin page at this `address`, such as 127.0.0.1:8080")
 	flag.Parse()
 	if flag.NArg() > 0 {
 		exit(fmt.Errorf("unexpected argument %q; a DSN goes after -postgres", flag.Arg(0)))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Stdout, *dsn)
+	var err error
+	if *addr != "" {
+		err = serve(ctx, os.Stdout, *dsn, *addr)
+	} else {
+		err = run(ctx, os.Stdout, *dsn)
+	}
 	stop()
 	exit(err)
 }
