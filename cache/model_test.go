@@ -206,7 +206,6 @@ func (m *model) operate(ctx context.Context) {
 	op.do(m, ctx, key, value)
 }
 
-//nolint:revive // The model comes first, as a receiver would.
 var modelOperations = []modelOperation{
 	{"Get", 4, func(m *model, ctx context.Context, key string, _ int) {
 		require.Equal(m, m.look(key, true), m.found(m.cache.Get(ctx, key)))

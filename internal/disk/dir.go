@@ -14,9 +14,10 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// The names of pebble's files, or how they start.
+// The names of pebble's files, or how they start or end.
 const (
 	lockFile       = "LOCK"
+	logSuffix      = ".log"
 	manifestPrefix = "MANIFEST-"
 	firstManifest  = manifestPrefix + "000001"
 	manifestMarker = "marker.manifest."
@@ -101,7 +102,7 @@ func inspect(fs vfs.FS, dir string) (fresh bool, err error) {
 	switch {
 	case hasFormat && !hasManifest:
 		return false, fmt.Errorf("%w: its %s* file is missing", errDamaged, manifestMarker)
-	case hasFormat && !find(strings.HasSuffix, ".log"):
+	case hasFormat && !find(strings.HasSuffix, logSuffix):
 		return false, fmt.Errorf("%w: its *.log files, which hold data, are missing", errDamaged)
 	case hasManifest:
 		return false, nil

@@ -85,6 +85,7 @@ func (db *DB) start(dir string, o Options) (err error) {
 	if db.pebble, err = pebble.Open(dir, options); err != nil {
 		return cmp.Or(db.state.failure(), err)
 	}
+	guard.finishOpening()
 	if upgraded {
 		// A new store's first log file has the oldest format, in which any damage passes for a torn write.
 		db.flush()

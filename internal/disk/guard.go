@@ -4,6 +4,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -18,6 +19,10 @@ type guardFS struct {
 	vfs.FS
 	dir   string
 	state *state
+
+	mu     sync.Mutex
+	opened bool
+	spared []string // the log files that pebble removed while it was opening
 }
 
 // try runs op unless the store has failed, latches its error, and reports whether it succeeded.
@@ -87,6 +92,9 @@ func (g *guardFS) Link(oldname, newname string) error {
 }
 
 func (g *guardFS) Remove(name string) error {
+	if g.spare(name) {
+		return nil
+	}
 	g.orderMarker(name)
 	return g.change(func() error {
 		if err := g.FS.Remove(name); !os.IsNotExist(err) {
@@ -94,6 +102,27 @@ func (g *guardFS) Remove(name string) error {
 		}
 		return nil
 	})
+}
+
+// spare puts off the removal of a log file until finishOpening. Pebble may remove the replayed ones before it
+// makes the next, and a crash in between would leave a sound store that looks as if it had lost them.
+func (g *guardFS) spare(name string) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.opened || !strings.HasSuffix(name, logSuffix) {
+		return false
+	}
+	g.spared = append(g.spared, name)
+	return true
+}
+
+func (g *guardFS) finishOpening() {
+	g.mu.Lock()
+	g.opened = true
+	g.mu.Unlock()
+	for _, name := range g.spared {
+		_ = g.Remove(name) // a failure is latched
+	}
 }
 
 func (g *guardFS) RemoveAll(name string) error {
