@@ -73,7 +73,7 @@ func compareDatabaseSQL(ctx context.Context, r *runner, server string, connector
 	plain.SetMaxIdleConns(poolSize)
 	r.onClose(plain.Close)
 	var db *sqlxa.DB
-	s, err := r.durableService(ctx, serviceConfig{others: func(*wal.Log) (resource xa.Resource, err error) {
+	s, err := r.warmService(ctx, serviceConfig{others: func(*wal.Log) (resource xa.Resource, err error) {
 		if db, err = sqlxa.Open(ctx, connector, sqlxa.Config{}); err == nil {
 			r.onClose(db.Close)
 		}

@@ -53,7 +53,7 @@ func serializableInMemory(ctx context.Context, r *runner) error {
 }
 
 func serializableDurable(ctx context.Context, r *runner) error {
-	s, err := r.durableService(ctx, serializable)
+	s, err := r.warmService(ctx, serializable)
 	if err != nil {
 		return err
 	}

@@ -127,6 +127,15 @@ func (c *closers) durableService(ctx context.Context, config serviceConfig) (s *
 	return c.service(ctx, config)
 }
 
+// warmService is durableService with every account in the cache.
+func (c *closers) warmService(ctx context.Context, config serviceConfig) (*service, error) {
+	s, err := c.durableService(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	return s, s.putRange(ctx, 0, accounts)
+}
+
 func (c *closers) service(ctx context.Context, config serviceConfig) (s *service, err error) {
 	s = &service{}
 	var resources []xa.Resource

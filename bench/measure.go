@@ -71,7 +71,7 @@ func measure(ctx context.Context, c contender, clients int, length time.Duration
 	var failed atomic.Bool
 	var group errgroup.Group
 	// Work gets a context that cannot end, since drivers charge for watching one and the peers have none.
-	steady := context.WithoutCancel(ctx)
+	steady := context.Background()
 	start := time.Now()
 	for i := range clients {
 		group.Go(func() error {

@@ -76,11 +76,11 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 	if err != nil {
 		return err
 	}
-	auto, err := r.durableService(ctx, serviceConfig{pool: pool})
+	auto, err := r.warmService(ctx, serviceConfig{pool: pool})
 	if err != nil {
 		return err
 	}
-	twoPhase, err := r.durableService(ctx, serviceConfig{pool: pool, postgres: postgres.Config{Protocol: postgres.TwoPhase}})
+	twoPhase, err := r.warmService(ctx, serviceConfig{pool: pool, postgres: postgres.Config{Protocol: postgres.TwoPhase}})
 	if err != nil {
 		return err
 	}

@@ -86,7 +86,7 @@ func (t *Table[K, V]) uncommitted(w waiter, key K, at view) (seen sighting[K, V]
 
 // lastWritten returns the step that wrote a key's committed state, if that is still known.
 func (t *Table[K, V]) lastWritten(key K) uint64 {
-	if e, ok := t.era.Load().entries.Load(key); ok {
+	if e := t.era.Load().lookup(key); e != nil {
 		if head := e.head.Load(); head != nil {
 			return head.written
 		}

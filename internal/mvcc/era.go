@@ -5,8 +5,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/puzpuzpuz/xsync/v4"
-
 	"github.com/xacache/xacache/internal/eviction"
 	"github.com/xacache/xacache/internal/shelf"
 )
@@ -18,9 +16,8 @@ const (
 
 // era is a table's content from one clearing to the next.
 type era[K comparable, V any] struct {
-	entries *xsync.Map[K, *entry[K, V]]
-	guard   atomic.Pointer[Branch] // is clearing it, or has
-	table   *Table[K, V]
+	guard atomic.Pointer[Branch] // is clearing it, or has
+	table *Table[K, V]
 
 	born, touched Stamp                     // of the clearing that began it, as on a version
 	previous      atomic.Pointer[era[K, V]] // while a snapshot may need it
@@ -34,6 +31,7 @@ type era[K comparable, V any] struct {
 	policy *eviction.Policy[*entry[K, V]] // nil if memory is unbounded
 	over   atomic.Bool                    // the policy has entries to evict
 
+	indexes  [shardCount]index[K, V] // apart from the shards, whose mutexes would disturb the readers
 	shards   [shardCount]shard[K, V]
 	policyMu sync.Mutex
 }
@@ -53,7 +51,7 @@ type shard[K comparable, V any] struct {
 }
 
 func (t *Table[K, V]) newEra() *era[K, V] {
-	r := &era[K, V]{table: t, entries: xsync.NewMap[K, *entry[K, V]]()}
+	r := &era[K, V]{table: t}
 	if t.Limits != (eviction.Limits{}) {
 		r.policy = eviction.New[*entry[K, V]](t.Limits)
 	}
@@ -87,22 +85,21 @@ func (r *era[K, V]) lastChange() (changed Stamp) {
 
 // eachEntry calls visit for every entry, with its shard's mutex held.
 func (r *era[K, V]) eachEntry(visit func(*shard[K, V], *entry[K, V])) {
-	r.entries.Range(func(key K, _ *entry[K, V]) bool {
+	for key := range r.allKeys() {
 		s := r.lockShard(r.table.hash(key))
-		defer s.mu.Unlock()
-		if e, ok := r.entries.Load(key); ok {
+		if e := r.lookup(key); e != nil {
 			visit(s, e)
 		}
-		return true
-	})
+		s.mu.Unlock()
+	}
 }
 
 // entryLocked returns the key's entry, which it makes if need be. The caller must settle it.
 func (r *era[K, V]) entryLocked(key K) *entry[K, V] {
-	e, ok := r.entries.Load(key)
-	if !ok {
+	e := r.lookup(key)
+	if e == nil {
 		e = &entry[K, V]{key: key}
-		r.entries.Store(key, e)
+		r.indexOf(key).addLocked(e, r.table.hash)
 	}
 	return e
 }
@@ -234,7 +231,7 @@ func (r *era[K, V]) settleLocked(s *shard[K, V], e *entry[K, V]) {
 			s.floor = max(s.floor, head.touched)
 			s.unindexLocked(e, head)
 		}
-		r.entries.Delete(e.key)
+		r.indexOf(e.key).deleteLocked(e.key, r.table.hash)
 	}
 }
 

@@ -63,7 +63,7 @@ func (t *Table[K, V]) peek(key K) (loaded *version[V], touched Stamp) {
 	r := t.era.Load()
 	s := r.lockShard(t.hash(key))
 	defer s.mu.Unlock()
-	e, _ := r.entries.Load(key)
+	e := r.lookup(key)
 	if r.guard.Load() != nil || e != nil && e.guard() != nil {
 		return nil, endOfTime
 	}

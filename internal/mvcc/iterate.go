@@ -94,8 +94,8 @@ func (r *era[K, V]) keys(w waiter) (keys []K, err error) {
 			return nil, err
 		}
 	}
-	inMemory := make(map[K]struct{}, r.entries.Size())
-	for key := range r.entries.All() {
+	inMemory := map[K]struct{}{}
+	for key := range r.allKeys() {
 		inMemory[key] = struct{}{}
 	}
 	return union(keys, inMemory), nil

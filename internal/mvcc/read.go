@@ -22,8 +22,8 @@ const (
 // more than a look to tell. It takes no lock.
 func (t *Table[K, V]) Hit(key K) *V {
 	r := t.era.Load()
-	e, ok := r.entries.Load(key)
-	if !ok || e.guard() != nil || r.guard.Load() != nil || t.Events.Wants(Read) || t.hasDirtyWrites() {
+	e := r.lookup(key)
+	if e == nil || e.guard() != nil || r.guard.Load() != nil || t.Events.Wants(Read) || t.hasDirtyWrites() {
 		return nil
 	}
 	v := e.head.Load()
@@ -125,7 +125,7 @@ func (r *era[K, V]) read(w waiter, key K, at view) (seen sighting[K, V], err err
 	t := r.table
 	s := r.lockShard(t.hash(key))
 	defer s.mu.Unlock()
-	e, _ := r.entries.Load(key)
+	e := r.lookup(key)
 	if e != nil {
 		// One wait is enough, since whoever guards the key next is prepared too late to matter.
 		if guard := e.guard(); guard != nil && guard.preparedBy(at.stamp) {
@@ -135,7 +135,7 @@ func (r *era[K, V]) read(w waiter, key K, at view) (seen sighting[K, V], err err
 			if err != nil {
 				return seen, err
 			}
-			e, _ = r.entries.Load(key)
+			e = r.lookup(key)
 		}
 	}
 	if t.shelf != nil && (e == nil || isUnread(e.head.Load())) {

@@ -183,8 +183,8 @@ func (r *era[K, V]) pickOnDisk(bay *shelf.Bay, spareResident bool) (victims []sh
 }
 
 func (r *era[K, V]) isResident(key K) bool {
-	e, ok := r.entries.Load(key)
-	if !ok {
+	e := r.lookup(key)
+	if e == nil {
 		return false
 	}
 	head := e.head.Load()
