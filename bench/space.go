@@ -92,12 +92,16 @@ func waiters(ctx context.Context, r *runner) error {
 		return err
 	}
 	count := 10_000 / r.shrink
+	returned := make(chan error, count)
 	var waiting sync.WaitGroup
 	defer waiting.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	for id := range int64(count) {
-		waiting.Go(func() { _, _ = space.Take(ctx, crowded, space.Like(job{Kind: "mail", ID: entries + 1 + id})) })
+		waiting.Go(func() {
+			_, err := space.Take(ctx, crowded, space.Like(job{Kind: "mail", ID: entries + 1 + id}))
+			returned <- err
+		})
 	}
 	var before space.Stats
 	for ; before.Waiters < count; time.Sleep(time.Millisecond) {
@@ -113,11 +117,12 @@ func waiters(ctx context.Context, r *runner) error {
 	if _, err := crowded.Write(ctx, job{Kind: "mail", ID: entries + 1}, space.Forever); err != nil {
 		return err
 	}
-	after := before
-	for ; after.Waiters == count; time.Sleep(time.Millisecond) {
-		if after, err = crowded.Stats(ctx); err != nil {
-			return err
-		}
+	if err := <-returned; err != nil {
+		return err
+	}
+	after, err := crowded.Stats(ctx)
+	if err != nil {
+		return err
 	}
 	r.note("waiters woken by those writes, and by one that matches one waiter: %d", after.Wakeups-before.Wakeups)
 	return nil

@@ -13,12 +13,12 @@ func Example() {
 	ctx := context.Background()
 	caches, err := cache.NewManager(cache.ManagerConfig{})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer caches.Close()
 	prices, err := cache.Create(caches, "prices", cache.Config[string, int]{AutoCommit: true})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	table := map[string]int{"tea": 3}
 	selectPrice := func(_ context.Context, item string) (int, error) {

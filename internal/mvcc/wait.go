@@ -85,7 +85,7 @@ func (w waiter) awaitRecovery(blocked func() (<-chan struct{}, error)) error {
 		ready, err := blocked()
 		switch {
 		case errors.Is(err, logstore.ErrLostCommits):
-			return fmt.Errorf("%w: %w; set ManagerConfig.DropLostEntries to discard them", xa.ErrInDoubt, err)
+			return fmt.Errorf("%w: %w; to discard them, set ManagerConfig.DropLostEntries or run txctl accept-loss", xa.ErrInDoubt, err)
 		case err != nil || ready == nil:
 			return err
 		}

@@ -55,7 +55,9 @@ func (l *Local) Branch(ctx context.Context, tx xa.Transaction) (Branch, error) {
 }
 
 // Begin starts a branch that the caller will drive.
-func (l *Local) Begin(tx xa.Transaction, began Stamp) (Branch, error) { return l.engine.Begin(tx, began) }
+func (l *Local) Begin(tx xa.Transaction, began Stamp) (Branch, error) {
+	return l.engine.Begin(tx, began)
+}
 
 // CommitAlone commits a branch that is its transaction's only one, with one forced write if it is
 // durable. The error matches xa.ErrRolledBack or xa.ErrOutcomeUnknown. The caller runs notify, unless

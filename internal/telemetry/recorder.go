@@ -74,7 +74,9 @@ func (r *Recorder) Observe(read func() Gauges) (stop func() error, err error) {
 }
 
 // Synced records a forced write to the log.
-func (r *Recorder) Synced(took time.Duration) { r.syncTime.Record(context.Background(), took.Seconds()) }
+func (r *Recorder) Synced(took time.Duration) {
+	r.syncTime.Record(context.Background(), took.Seconds())
+}
 
 // Board returns the record that the admin page shows. It is kept from the first call on.
 func (r *Recorder) Board() *Board {

@@ -139,8 +139,7 @@ func (t *Trace) Enlisted(resource string) {
 
 func (t *Trace) addLocked(event Event) (index int) {
 	if t.board != nil {
-		events := t.timeline.Events
-		t.timeline.Events = append(events[:min(len(events), maxEvents-1)], event)
+		t.timeline.Events = append(t.timeline.Events[:min(len(t.timeline.Events), maxEvents-1)], event)
 	}
 	return len(t.timeline.Events) - 1
 }
