@@ -66,6 +66,14 @@ func (r *runner) database(ctx context.Context, delay time.Duration) (string, err
 	return strings.Replace(dsn, server.Addr(), proxy.Addr(), 1), nil
 }
 
+func (r *runner) databasePool(ctx context.Context, delay time.Duration) (*pgxpool.Pool, error) {
+	dsn, err := r.database(ctx, delay)
+	if err != nil {
+		return nil, err
+	}
+	return r.pool(ctx, dsn)
+}
+
 func createAccounts(ctx context.Context, dsn string) error {
 	return execute(ctx, dsn, fmt.Sprintf(`
 		create table account (id bigint primary key, balance bigint not null) with (fillfactor = 70);

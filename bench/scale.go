@@ -27,11 +27,7 @@ func scaleBenchmarks() []benchmark {
 }
 
 func hotKey(ctx context.Context, r *runner) error {
-	dsn, err := r.database(ctx, 0)
-	if err != nil {
-		return err
-	}
-	pool, err := r.pool(ctx, dsn)
+	pool, err := r.databasePool(ctx, 0)
 	if err != nil {
 		return err
 	}

@@ -16,11 +16,7 @@ func soak(ctx context.Context, r *runner) error {
 	if r.soak == 0 {
 		return nil
 	}
-	dsn, err := r.database(ctx, 0)
-	if err != nil {
-		return err
-	}
-	pool, err := r.pool(ctx, dsn)
+	pool, err := r.databasePool(ctx, 0)
 	if err != nil {
 		return err
 	}

@@ -130,11 +130,7 @@ func waiters(ctx context.Context, r *runner) error {
 
 // jobQueue compares a durable space with a table. Each turn has its jobs written beforehand.
 func jobQueue(ctx context.Context, r *runner) error {
-	dsn, err := r.database(ctx, 0)
-	if err != nil {
-		return err
-	}
-	pool, err := r.pool(ctx, dsn)
+	pool, err := r.databasePool(ctx, 0)
 	if err != nil {
 		return err
 	}

@@ -69,11 +69,7 @@ func (s *service) transfers(name string) contender {
 
 // commits compares two UPDATEs in a plain pgx transaction with the same under each protocol.
 func commits(ctx context.Context, r *runner, delay time.Duration) error {
-	dsn, err := r.database(ctx, delay)
-	if err != nil {
-		return err
-	}
-	pool, err := r.pool(ctx, dsn)
+	pool, err := r.databasePool(ctx, delay)
 	if err != nil {
 		return err
 	}
@@ -151,11 +147,7 @@ func (c *client) next(keys []int64) int64 {
 
 // readMostly compares a mix of reads and updates with its updates alone, and with all of it on PostgreSQL.
 func readMostly(ctx context.Context, r *runner) error {
-	dsn, err := r.database(ctx, 0)
-	if err != nil {
-		return err
-	}
-	pool, err := r.pool(ctx, dsn)
+	pool, err := r.databasePool(ctx, 0)
 	if err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ func TestKillBetweenReplayAndTheNewLogFile(t *testing.T) {
 			// Gives pebble's clean-up the time to remove what it must not. It waits on a mutex, so a fake
 			// clock would never move.
 			time.Sleep(100 * time.Millisecond)
+			require.NoError(t, syncDir(second, "store")) // the clone would otherwise undo a removal
 			third = kill(second)
 		}
 		return nil
