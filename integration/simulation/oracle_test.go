@@ -73,6 +73,7 @@ func (p *process) checkHealing(tm *txm.Manager) {
 	if heuristics := tm.Recovery().Report().Heuristics; len(heuristics) > 0 {
 		p.violate("recovery reports a heuristic outcome, though nobody interfered: %v", heuristics[0])
 	}
+	p.background.Wait() // a dead process's clients write their records until they return
 	p.checkState()
 
 	err := p.transact(tm, func(ctx context.Context, tx *transaction) (err error) {
