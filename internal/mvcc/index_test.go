@@ -24,7 +24,7 @@ func TestIndexAgainstAMap(t *testing.T) {
 		for step := range 20_000 {
 			key, growing := random.IntN(300), step/2500%2 == 0
 			found, _, _ := x.find(key, hash(key))
-			require.True(t, want[key] == found, name)
+			require.Same(t, want[key], found, name)
 			if growing == (random.IntN(20) == 0) {
 				x.deleteLocked(key, hash)
 				delete(want, key)
