@@ -266,6 +266,11 @@ func (v *resourceView) Branches() int {
 	return len(v.locals) + len(v.remotes)
 }
 
+// WhenFinished implements participant.Finisher.
+func (v *resourceView) WhenFinished(fn func()) error {
+	return v.tx().Register(Synchronization{After: func(context.Context, Status) { fn() }, Interposed: true})
+}
+
 func (v *resourceView) Done() <-chan struct{} {
 	v.mu.Lock()
 	defer v.mu.Unlock()

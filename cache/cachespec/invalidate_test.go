@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/cache"
 	"github.com/xacache/xacache/cache/cachespec"
 )
 
@@ -168,6 +169,34 @@ func TestConcurrentMissesRenderOnce(t *testing.T) {
 		synctest.Wait()
 		close(turn)
 		clients.Wait()
+		assert.EqualValues(t, 1, s.runs.Load())
+	})
+}
+
+// A slow listener on an older cache stretches the moment between a commit and the storing of its page.
+func TestWaitersStayUntilTheCommittedPageIsStored(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSite(t, cachespec.Config{}, always)
+		audit, err := cache.Create(s.caches, "audit", cache.Config[string, bool]{})
+		require.NoError(t, err)
+		_, err = audit.Listen(cache.Listener[string, bool]{
+			Synchronous: true,
+			Handle:      func(context.Context, cache.Event[string, bool]) { time.Sleep(time.Millisecond) },
+		})
+		require.NoError(t, err)
+		policy, err := cachespec.New(s.caches, parse(t, `<cache-instance name="newer">`+items+`</cache-instance>`), cachespec.Config{})
+		require.NoError(t, err)
+		pages := policy.Middleware(s.mux)
+		s.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			assert.NoError(t, audit.Put(r.Context(), r.URL.String(), true))
+			pages.ServeHTTP(w, r)
+		})
+		s.transactions()
+
+		_, turn := stock(s)
+		maker, waiter := s.begin(get("/item?id=1&wait")), s.begin(get("/item?id=1"))
+		close(turn)
+		assert.Equal(t, []string{"0", "0"}, []string{<-maker, <-waiter})
 		assert.EqualValues(t, 1, s.runs.Load())
 	})
 }

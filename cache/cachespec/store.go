@@ -11,6 +11,8 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/xa"
 )
 
 // These are the cache's limits on an entry's tags.
@@ -133,9 +135,10 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 	}
 
 	if tx := f.gate.tx; kept && tx != nil && f.isGated() { // others see it only after the commit
+		finished := whenFinished(tx)
 		go func() {
 			select {
-			case <-tx.Done():
+			case <-finished:
 			case <-time.After(commitWait):
 			}
 			f.open(false)
@@ -149,6 +152,15 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 		return errOvertaken
 	}
 	return nil
+}
+
+// whenFinished returns a channel that is closed once the cache has what tx loaded, or never will.
+func whenFinished(tx xa.Transaction) <-chan struct{} {
+	finished := make(chan struct{})
+	if finisher, ok := tx.(participant.Finisher); ok && finisher.WhenFinished(func() { close(finished) }) == nil {
+		return finished
+	}
+	return tx.Done()
 }
 
 func (f *fill) isGated() bool {

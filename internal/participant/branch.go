@@ -61,6 +61,13 @@ type Transaction interface {
 	Join(local *Local) (Branch, error)
 }
 
+// Finisher is a transaction that can tell when the caches show its outcome, its loads included. Done is
+// closed a little earlier than that.
+type Finisher interface {
+	// WhenFinished has fn called then. It fails once the transaction accepts no more work.
+	WhenFinished(fn func()) error
+}
+
 // BranchCounter is a transaction that can tell a branch that it is alone. A serializable branch that is,
 // and wrote nothing, need not validate its reads, and so never conflicts.
 type BranchCounter interface {
