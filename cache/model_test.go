@@ -265,25 +265,25 @@ var modelOperations = []modelOperation{
 		require.Equal(m, absent, m.did(m.cache.PutIfAbsent(ctx, key, value)))
 	}},
 	{"GetAndPut", 2, func(m *model, ctx context.Context, key string, value int) {
-		require.Equal(m, m.look(key, true), m.found(m.cache.GetAndPut(ctx, key, value)))
+		require.Equal(m, m.look(key, false), m.found(m.cache.GetAndPut(ctx, key, value)))
 		m.store(key, value)
 	}},
 	{"Replace", 2, func(m *model, ctx context.Context, key string, value int) {
-		present := m.look(key, true) != none
+		present := m.look(key, false) != none
 		if present {
 			m.store(key, value)
 		}
 		require.Equal(m, present, m.did(m.cache.Replace(ctx, key, value)))
 	}},
 	{"GetAndReplace", 2, func(m *model, ctx context.Context, key string, value int) {
-		old := m.look(key, true)
+		old := m.look(key, false)
 		if old != none {
 			m.store(key, value)
 		}
 		require.Equal(m, old, m.found(m.cache.GetAndReplace(ctx, key, value)))
 	}},
 	{"CompareAndReplace", 3, func(m *model, ctx context.Context, key string, old int) {
-		matches := m.look(key, true) == old
+		matches := m.look(key, m.look(key, false) != old) == old
 		if matches {
 			m.store(key, old+1)
 		}
