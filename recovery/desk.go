@@ -58,10 +58,7 @@ func (d desk) passLocked(ctx context.Context) {
 	if report := newPass(d.Recoverer).run(ctx); ctx.Err() == nil {
 		d.publish(report)
 	}
-	select {
-	case d.node.Wake <- struct{}{}:
-	default:
-	}
+	d.node.Rouse()
 }
 
 func (d desk) recover(ctx context.Context) (string, error) {
@@ -101,7 +98,7 @@ func (d desk) forget(ctx context.Context, request ops.Request) (plan ops.Plan, e
 func (d desk) Status(context.Context) (status ops.Status, err error) {
 	report := d.Report()
 	status = ops.Status{
-		Node: d.node.Run.Node.String(), Running: d.running.Err() == nil && !d.dormant,
+		Node: d.node.Self().String(), Running: d.running.Err() == nil && !d.dormant,
 		Committed: report.Committed, RolledBack: report.RolledBack,
 	}
 	if d.running.Err() != nil {

@@ -52,6 +52,7 @@ func (p *pass) run(ctx context.Context) Report {
 	p.commitDecided(ctx)
 	p.finishDeferred(ctx)
 	p.rollBackAbandoned(ctx)
+	p.excusePeers(ctx)
 	if p.nothingInDoubt && p.examine(ctx, true) {
 		p.commitDecided(ctx)
 	}
@@ -109,10 +110,10 @@ func (p *pass) decidedIn(ctx context.Context, database *settle.Resource, startOv
 		if jobs[i], err = p.node.Restore(decision, p.prepared); err != nil {
 			return nil, err
 		}
-		jobs[i].Last = database
+		jobs[i].Last, jobs[i].Ledger = database, database.Ledger
 		p.node.DiscardLate(jobs[i])
 	}
-	if len(p.node.Resources) > 1 && database.Database.Traits().LastResource {
+	if len(p.node.Resources) > 1 && database.Database.Traits().LastResource && !p.node.Diskless() {
 		// Done now, no commit has to wait for a connection while it holds row locks. If it fails, the
 		// first commit that needs it tries again and reports why.
 		_ = database.Ledger.Activate(ctx)
@@ -182,11 +183,11 @@ func (p *pass) finishDeferred(ctx context.Context) {
 	for _, job := range p.inTurn(p.node.Deferred()) {
 		done := p.try(ctx, job, p.node.Advance)
 		if job.Last != nil {
-			job.Last.Ledger.Park(job)
+			job.Ledger.Park(job)
 		}
 		if afterwards := job.Afterwards; job.Concluded && afterwards != nil {
 			job.Afterwards = nil
-			outcome, damage, notices := job.Outcome, p.node.Damage(job), job.Notices
+			outcome, damage, notices := job.Result(), p.node.Damage(job), job.Notices
 			p.recoverer.routines.Go(func() { afterwards(outcome, damage, notices) })
 		}
 		if done {

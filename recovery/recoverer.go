@@ -39,6 +39,7 @@ type Recoverer struct {
 	report     Report           // as of the last pass, without what the node holds
 	trimErrors map[string]error // by database
 	changed    chan struct{}    // closed and replaced when either changes
+	forPeers   struct{ committed, rolledBack int }
 
 	branches map[string][]ops.Branch // of each unfinished transaction; replaced, under mu, by each pass
 }
@@ -67,6 +68,9 @@ func Start(ctx context.Context, node *settle.Node) (r *Recoverer, stop func() er
 		return nil, nil, errors.Join(err, stop())
 	}
 	r.routines.Go(r.loop)
+	if node.Cluster != nil {
+		r.routines.Go(r.watchPeers)
+	}
 	return r, stop, nil
 }
 
@@ -150,7 +154,7 @@ func (r *Recoverer) loop() {
 func (r *Recoverer) keepTrimmed(database *settle.Resource) {
 	for sleep(r.running, trimPause) {
 		ctx, cancel := context.WithTimeout(r.running, r.node.Timeout)
-		err := errors.Join(database.Ledger.Trim(ctx), database.Ledger.CheckReceipt(ctx))
+		err := errors.Join(r.node.LedgerOf(database).Trim(ctx), database.Ledger.CheckReceipt(ctx))
 		cancel()
 		if r.running.Err() != nil {
 			return

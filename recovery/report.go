@@ -17,7 +17,8 @@ type Report struct {
 	// Settled says that no earlier run can affect the caches any more. Until then durable entries are not
 	// served, and loaded values are not kept.
 	Settled bool
-	// Committed and RolledBack count the transactions that recovery has finished since the manager opened.
+	// Committed and RolledBack count the transactions that recovery has finished since the manager opened,
+	// those of dead peers included.
 	Committed, RolledBack int
 	// Pending are the transactions that it has yet to finish.
 	Pending []Pending
@@ -26,6 +27,7 @@ type Report struct {
 	// Heuristics stay until [Recoverer.Forget] is called.
 	Heuristics []*xa.HeuristicError
 	// Strangers were prepared by another node or program when the last pass looked, and are left alone.
+	// Those of a cluster's live replicas are not listed.
 	Strangers []Stranger
 }
 
@@ -85,6 +87,7 @@ func (r *Recoverer) Report() Report {
 
 	r.mu.Lock()
 	report := r.report
+	report.Committed, report.RolledBack = report.Committed+r.forPeers.committed, report.RolledBack+r.forPeers.rolledBack
 	report.Pending, report.Problems, report.Strangers = slices.Clone(report.Pending), slices.Clone(report.Problems), slices.Clone(report.Strangers)
 	for _, name := range slices.Sorted(maps.Keys(r.trimErrors)) {
 		report.addProblem(name, r.trimErrors[name])

@@ -28,6 +28,7 @@ func (p *pass) rollBackAbandoned(ctx context.Context) {
 			thisRun := id.Run == p.node.Run.Number
 			switch {
 			case p.ruled(id): // an operator's verdict ends it
+			case !ours && deferred[id] != nil: // of an earlier incarnation
 			case !ours:
 				p.strangers = append(p.strangers, Stranger{resource.Name, xid})
 			case p.sharesLog(resource):
@@ -72,7 +73,7 @@ func (p *pass) list(ctx context.Context, resource *settle.Resource) (xids []xa.X
 func (p *pass) owns(xid xa.Xid) (txid.ID, bool) {
 	id, ok := txid.Of(xid)
 	run := p.node.Run
-	return id, ok && p.node.Frozen() == nil && id.Node == run.Node && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
+	return id, ok && p.node.Frozen() == nil && id.Node == p.node.Self() && (id.Run == run.Number || id.Run < run.Number && !run.Anonymous)
 }
 
 func (p *pass) abandon(id txid.ID, resource *settle.Resource, xid xa.Xid) {

@@ -96,7 +96,7 @@ func (m *Manager) begin(ctx context.Context, options *Options, owned bool) (*Tra
 		return nil, fmt.Errorf("txm: cannot begin: %w", cancelled(ctx))
 	}
 	t := &Transaction{
-		manager: m, parent: ctx, owned: owned,
+		manager: m, parent: ctx, node: m.node.Self(), owned: owned,
 		options: sql.TxOptions{Isolation: options.Isolation, ReadOnly: options.ReadOnly},
 	}
 	t.locals = t.firstLocal[:0]

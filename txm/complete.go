@@ -203,8 +203,10 @@ func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*
 	}
 
 	err := node.Damage(job)
-	status, concluded, notices := statusOf(job.Outcome, err), job.Concluded, job.Notices
-	if job.Outcome == participant.Unknown {
+	status, concluded, notices := statusOf(job.Result(), err), job.Concluded, job.Notices
+	if job.Untraceable {
+		err = participant.UnknownBecause(settle.ErrUntraceable)
+	} else if job.Outcome == participant.Unknown {
 		err = participant.UnknownBecause(unfinished)
 	}
 	t.setStatus(status)
@@ -238,7 +240,7 @@ func (t *Transaction) passToRecovery(job *settle.Job) {
 		}
 	}
 	if job.Last != nil {
-		job.Last.Ledger.Park(job)
+		job.Ledger.Park(job)
 	}
 	t.manager.node.Defer(job)
 }

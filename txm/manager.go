@@ -38,7 +38,8 @@ var ErrClosed = errors.New("txm: the transaction manager is closed")
 // Config configures a manager. The zero value works.
 type Config struct {
 	// Log keeps the decisions. Without one the manager runs the transactions that need no local record,
-	// such as volatile caches with one PostgreSQL, and refuses the others.
+	// such as volatile caches with one PostgreSQL, and refuses the others. If one of the Resources has
+	// joined a cluster, it runs those too, and keeps their decisions in that database.
 	Log *wal.Log
 
 	// Resources are those that recovery looks after, and must have different names. A durable resource
@@ -114,7 +115,10 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 	} else if m.node.Run, m.node.Clean, err = m.node.Store.BeginRun(); err != nil {
 		return nil, err
 	}
-	if err := m.node.Load(); err != nil {
+	if err = m.node.JoinCluster(ctx); err == nil {
+		err = m.node.Load()
+	}
+	if err != nil {
 		return nil, errors.Join(err, m.node.Close(false))
 	}
 	var stopRecovery func() error

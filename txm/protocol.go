@@ -90,6 +90,8 @@ type commit struct {
 	sole *remote
 	// foreign are the local branches whose write sets belong in a log other than the manager's.
 	foreign []settle.LocalBranch
+	// apart says that the last resource has no writing branch, and commits the record by itself.
+	apart bool
 }
 
 // commitAll runs the first phase within ctx, makes the decision, and carries it out.
@@ -172,11 +174,8 @@ func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error
 func (c *commit) commitLastResource(ctx context.Context) (participant.Outcome, error) {
 	ctx, cancel := c.node.Bound(ctx)
 	defer cancel()
-	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last })
-	record := &participant.Record{Seq: c.Seq, Data: c.Decision().Encode()}
-	err := c.tx.call(ctx, telemetry.Commit, c.Last.Name, func(ctx context.Context) error {
-		return c.Last.Database.CommitLast(ctx, c.ID.Branch(c.Last.Name), c.node.Run.Owner(), record)
-	})
+	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last && !c.apart })
+	err := c.tx.call(ctx, telemetry.Commit, c.Last.Name, c.commitRecord)
 	return commitOutcome(c.Last.Name, err)
 }
 

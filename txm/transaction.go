@@ -21,6 +21,7 @@ import (
 type Transaction struct {
 	manager  *Manager
 	parent   context.Context // given to Begin; its end rolls back
+	node     txid.Node
 	serial   uint64
 	began    participant.Stamp
 	options  sql.TxOptions
@@ -77,8 +78,7 @@ func FromContext(ctx context.Context) *Transaction {
 func (t *Transaction) ID() string { return t.id().String() }
 
 func (t *Transaction) id() txid.ID {
-	run := t.manager.node.Run
-	return txid.ID{Node: run.Node, Run: run.Number, Serial: t.serial}
+	return txid.ID{Node: t.node, Run: t.manager.node.Run.Number, Serial: t.serial}
 }
 
 // Status returns where the transaction stands. A nil transaction has [StatusNoTransaction].

@@ -50,8 +50,11 @@ func (c *commit) vote(ctx context.Context) error {
 	if err := c.node.CanDecide(); err != nil {
 		return err
 	}
+	if c.node.Diskless() {
+		return c.prepareForCluster(ctx, writers)
+	}
 	if last := chooseLast(writers); last != nil {
-		return c.prepareForLastResource(ctx, last, slices.DeleteFunc(writers, func(b *remote) bool { return b == last }))
+		return c.prepareForLastResource(ctx, last.Resource, slices.DeleteFunc(writers, func(b *remote) bool { return b == last }))
 	}
 	return c.prepareForDecision(ctx, writers)
 }
@@ -156,8 +159,11 @@ func chooseLast(writers []*remote) (last *remote) {
 }
 
 // prepareForLastResource makes everything else ready to follow the last database's commit record.
-func (c *commit) prepareForLastResource(ctx context.Context, last *remote, writers []*remote) (err error) {
-	ledger := last.Resource.Ledger
+func (c *commit) prepareForLastResource(ctx context.Context, last *settle.Resource, writers []*remote) error {
+	ledger, err := c.node.LedgerFor(c.ID, last)
+	if err != nil {
+		return err
+	}
 	if err := ledger.Activate(ctx); err != nil {
 		return &settle.Failure{Resource: last.Name, Err: err}
 	}
@@ -168,7 +174,7 @@ func (c *commit) prepareForLastResource(ctx context.Context, last *remote, write
 	for _, set := range c.Sets {
 		size += len(set.Set)
 	}
-	if size > max(last.Resource.Database.Traits().MaxWriteSetBytes, 0) {
+	if size > max(last.Database.Traits().MaxWriteSetBytes, 0) {
 		c.Forced = true
 		if err := c.force(ctx, c.node.Store, c.PutPrepared); err != nil {
 			return err
@@ -176,7 +182,7 @@ func (c *commit) prepareForLastResource(ctx context.Context, last *remote, write
 		c.tx.reach(step.WriteSetForced)
 	}
 	if c.Seq, err = ledger.Begin(); err == nil {
-		c.Last = last.Resource
+		c.Last, c.Ledger = last, ledger
 	}
 	return err
 }
@@ -219,7 +225,7 @@ func (c *commit) prepareElsewhere(ctx context.Context, databases []*remote) erro
 
 func (c *commit) prepare(ctx context.Context, b *remote) error {
 	if !b.Resource.Volatile {
-		if c.node.Store == nil {
+		if c.node.Store == nil && !c.node.Diskless() {
 			return needsLog(b.Name)
 		}
 		if err := c.node.CanDecide(); err != nil {
@@ -241,6 +247,7 @@ func (c *commit) prepare(ctx context.Context, b *remote) error {
 		return &settle.Failure{Resource: b.Name, Err: fmt.Errorf("%d is not a vote", vote)}
 	}
 	b.State = settle.Prepared
+	b.Tried = c.node.Diskless() // a peer may get there first
 	if database := b.Resource.Database; database != nil {
 		b.Receipt = database.Receipt(b.Xid)
 	}

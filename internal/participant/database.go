@@ -67,6 +67,8 @@ type Traits struct {
 type Record struct {
 	Seq  uint64 // unique for its owner, and below 1<<63
 	Data []byte
+	// Checked asks a RosterTable to commit it only while its owner is admitted.
+	Checked bool
 }
 
 // RecordTable is where a database keeps commit records, with a watermark for each owner. It works

@@ -13,6 +13,7 @@ import (
 const (
 	featureNotSupported   = "0A000"
 	invalidParameter      = "22023"
+	notNullViolation      = "23502"
 	inFailedTransaction   = "25P02"
 	undefinedSchema       = "3F000"
 	serializationFailure  = "40001"
@@ -23,6 +24,7 @@ const (
 	undefinedTable        = "42P01"
 	outOfMemory           = "53200" // also: no slot for a prepared transaction
 	notInPrerequisite     = "55000" // prepared transactions are disabled, or this one is busy
+	lockNotAvailable      = "55P03"
 )
 
 type serverError interface {

@@ -26,7 +26,11 @@ func (r *Resource) insertRecord(ctx context.Context, owner string, record *parti
 	if data == nil {
 		data = []byte{} // not null
 	}
-	return Statement{SQL: t.insert, HasRecord: true, Owner: owner, Seq: int64(record.Seq), Data: data}, nil
+	insert := t.insert
+	if record.Checked {
+		insert = t.checked
+	}
+	return Statement{SQL: insert, HasRecord: true, Owner: owner, Seq: int64(record.Seq), Data: data}, nil
 }
 
 func (t *tables) Enroll(ctx context.Context, conn Conn, run txid.Run) error {

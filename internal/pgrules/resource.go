@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/xa"
 )
@@ -27,6 +28,7 @@ type Resource struct {
 
 	tables atomic.Pointer[tables] // nil until the schema is known
 	role   atomic.Pointer[string] // that of our own connections; nil until needed
+	roster atomic.Pointer[participant.Roster]
 }
 
 var _ sqlresource.Database = (*Resource)(nil)

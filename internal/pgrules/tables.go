@@ -21,7 +21,8 @@ const (
 type tables struct {
 	schema              string // as it is, without quotes
 	records, watermarks string
-	insert              string
+	roster              string
+	insert, checked     string
 	garbage             atomic.Int64 // bytes of records deleted since the last vacuum
 }
 
@@ -31,6 +32,8 @@ func tablesIn(schema string) *tables {
 		t.records, t.watermarks = identifier(schema)+"."+recordsTable, identifier(schema)+"."+watermarksTable
 	}
 	t.insert = "insert into " + t.records + " (owner, seq, data) select " + recordParameters + " where " + flushed
+	t.roster = t.qualified(RosterTable)
+	t.checked = t.checkedInsert()
 	return t
 }
 
@@ -121,7 +124,7 @@ func (t *tables) Explain(err error) error {
 	case t.IsMissing(err) && ours:
 		return fmt.Errorf("%w; the tables for commit records are gone, and a restart of this program creates them again", err)
 	}
-	return err
+	return explainChecked(err)
 }
 
 func (t *tables) IsMissing(err error) bool {
@@ -135,7 +138,11 @@ const limitIdling = "set local idle_in_transaction_session_timeout = '30s'"
 // exclusively returns a statement that locks a name until the transaction ends. It writes nothing, and
 // returns no row.
 func exclusively(name string) string {
+	return fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock(%d::int8) is null", lockKey(name))
+}
+
+func lockKey(name string) uint64 {
 	hash := fnv.New64a()
 	hash.Write([]byte(name))
-	return fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock(%d::int8) is null", hash.Sum64()>>1)
+	return hash.Sum64() >> 1
 }

@@ -91,7 +91,7 @@ func (n *Node) learnOutcome(ctx context.Context, j *Job) error {
 	if err := database.Fence(ctx, j.ID.Branch(j.Last.Name)); err != nil {
 		return &Failure{j.Last.Name, err}
 	}
-	page, err := database.ReadRecords(ctx, n.Run.Owner(), j.Seq, j.Seq)
+	page, err := database.ReadRecords(ctx, j.Ledger.Owner(), j.Seq, j.Seq)
 	switch {
 	case err != nil:
 		return &Failure{j.Last.Name, err}
@@ -99,6 +99,8 @@ func (n *Node) learnOutcome(ctx context.Context, j *Job) error {
 		j.Outcome = participant.Committed
 	case page.Enrolled:
 		j.Outcome = participant.RolledBack
+	case n.Diskless():
+		return infer(ctx, j)
 	default:
 		return &Failure{j.Last.Name, ErrNotEnrolled}
 	}

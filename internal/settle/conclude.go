@@ -29,9 +29,9 @@ func (n *Node) conclude(j *Job) error {
 		step.Reach(n.Hook, step.Applied, j.ID)
 	}
 	if j.Last != nil && err == nil {
-		j.Last.Ledger.finish(j.Seq, commit)
+		j.Ledger.finish(j.Seq, commit)
 	}
-	outcome := j.Outcome
+	outcome := j.Result()
 	if doubtful {
 		outcome = participant.Unknown
 	}

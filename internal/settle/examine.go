@@ -30,7 +30,7 @@ func (l *Ledger) Examine(ctx context.Context, startOver bool) ([]logstore.Decisi
 		return nil, err
 	}
 	step.Pass(l.node.Hook, step.Fenced)
-	if l.node.Run.Anonymous {
+	if l.node.Store == nil {
 		return nil, nil
 	}
 	if err := l.catchUp(ctx); err != nil {
@@ -94,9 +94,12 @@ func (l *Ledger) reconcile(ctx context.Context, startOver bool) (unfinished []pa
 	if err != nil {
 		return nil, err
 	}
-	page, err := l.resource.Database.ReadRecords(ctx, l.node.Run.Owner(), 0, math.MaxInt64)
+	page, err := l.resource.Database.ReadRecords(ctx, l.Owner(), 0, math.MaxInt64)
 	if err != nil {
 		return nil, err
+	}
+	if !page.Enrolled && l.incarnation != nil {
+		return nil, nil // dismissed, and never to be enrolled again; the next heartbeat brings a new ledger
 	}
 	if err := l.judge(state, marks, page, startOver); err != nil {
 		return nil, err

@@ -28,7 +28,10 @@ type Job struct {
 	// Last is the database whose commit record is the decision, and Logged says that the decision is in
 	// the log. A job with neither, and an unknown outcome, can only be settled by the next run.
 	Last   *Resource
+	Ledger *Ledger // set with Last
 	Logged bool
+	// Untraceable says that nobody can tell the outcome any more. What is left of the job rolls back.
+	Untraceable bool
 
 	Branches []*Branch
 	// Sets are the changes to the node's own log. Forced says that they have prepare records.
@@ -90,6 +93,14 @@ type View struct {
 	WaitingFor []string // resources
 }
 
+// Result returns the outcome as the application and the local resources are to hear it.
+func (j *Job) Result() participant.Outcome {
+	if j.Untraceable {
+		return participant.Unknown
+	}
+	return j.Outcome
+}
+
 // Snapshot returns the job's present state, to its owner.
 func (j *Job) Snapshot() View {
 	view := View{ID: j.ID, Since: j.Since, Outcome: j.Outcome}
@@ -139,9 +150,13 @@ func (j *Job) PutPrepared(batch *logstore.Batch) {
 // Restore is the inverse of Job.Decision. It looks forced write sets up in prepared, where a missing one
 // has been applied.
 func (n *Node) Restore(d logstore.Decision, prepared map[xa.Xid]logstore.WriteSet) (*Job, error) {
+	return n.restore(d, n.Run.Node, prepared)
+}
+
+func (n *Node) restore(d logstore.Decision, owner txid.Node, prepared map[xa.Xid]logstore.WriteSet) (*Job, error) {
 	id, ok := txid.Parse(d.ID)
-	if !ok || id.Node != n.Run.Node {
-		return nil, fmt.Errorf("%w: a decision of node %v is for transaction %q", logstore.ErrDamaged, n.Run.Node, d.ID)
+	if !ok || id.Node != owner {
+		return nil, fmt.Errorf("%w: a decision of node %v is for transaction %q", logstore.ErrDamaged, owner, d.ID)
 	}
 	j := &Job{ID: id, Since: time.Unix(0, d.UnixNano), Outcome: participant.Committed, Seq: d.Seq, Local: d.Local, Sets: d.Sets}
 	j.Origin = d.Origin

@@ -8,6 +8,7 @@ import (
 
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/txid"
 )
 
 // Ledger keeps track of the node's commit records in one database.
@@ -22,6 +23,8 @@ type Ledger struct {
 	node     *Node
 	resource *Resource
 	firstSeq uint64 // records below it are from earlier runs
+	// incarnation is set for a diskless replica's records, which its peers may delete.
+	incarnation *txid.Node
 
 	active   atomic.Bool   // in this run
 	starting chan struct{} // a mutex that a context can give up on
@@ -41,6 +44,14 @@ func newLedger(n *Node, r *Resource, state logstore.DatabaseState, enrolled bool
 		node: n, resource: r, firstSeq: n.lastSeq() + 1, state: state, enrolled: enrolled,
 		starting: make(chan struct{}, 1), open: map[uint64]struct{}{}, parked: map[uint64]struct{}{},
 	}
+}
+
+// Owner returns the key under which the database keeps the records.
+func (l *Ledger) Owner() string {
+	if l.incarnation != nil {
+		return l.incarnation.String()
+	}
+	return l.node.Run.Owner()
 }
 
 // Activate makes the database fit to decide transactions: it has the tables and a watermark, and the log
@@ -88,7 +99,7 @@ func (l *Ledger) Deactivate(ctx context.Context) error {
 	case !idle:
 		return nil
 	case l.node.Run.Anonymous:
-		return l.resource.Database.Retire(ctx, l.node.Run.Owner())
+		return l.resource.Database.Retire(ctx, l.Owner())
 	}
 	return l.save(false, func(state *logstore.DatabaseState, _ *logstore.Batch) { state.Active = false })
 }

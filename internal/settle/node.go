@@ -41,7 +41,8 @@ type Node struct {
 	Manager   Manager
 	Store     *logstore.Store // nil without a log
 	Run       txid.Run
-	Clean     bool // the last run left no commit unfinished
+	Clean     bool     // the last run left no commit unfinished
+	Cluster   *Cluster // nil unless a database has joined one
 	Resources map[string]*Resource
 	Timeout   time.Duration // of one call to a resource, once nobody waits for it
 	Logger    *slog.Logger
@@ -149,6 +150,9 @@ func (n *Node) Settled() bool {
 
 // Close detaches the local resources and ends the run. Unless it is clean, they wait for the next.
 func (n *Node) Close(clean bool) (err error) {
+	if n.Cluster != nil {
+		n.Cluster.Roster.Detach(context.Background(), n.backlog.Load() == 0 && (clean || n.Store == nil))
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, local := range n.locals {
@@ -196,6 +200,11 @@ func (n *Node) Defer(job *Job) {
 	n.deferred[job.ID] = job
 	n.backlog.Store(int64(len(n.deferred)))
 	n.mu.Unlock()
+	n.Rouse()
+}
+
+// Rouse asks recovery for a pass.
+func (n *Node) Rouse() {
 	select {
 	case n.Wake <- struct{}{}:
 	default:

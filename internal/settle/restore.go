@@ -42,7 +42,7 @@ func (l *Ledger) catchUp(ctx context.Context) error {
 	if l.node.Standing().Restored == "" {
 		return nil
 	}
-	page, err := l.resource.Database.ReadRecords(ctx, l.node.Run.Owner(), 0, math.MaxInt64)
+	page, err := l.resource.Database.ReadRecords(ctx, l.Owner(), 0, math.MaxInt64)
 	if err != nil || !page.Enrolled {
 		return err
 	}

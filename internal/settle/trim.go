@@ -41,7 +41,7 @@ func (l *Ledger) trim(ctx context.Context, state logstore.DatabaseState) error {
 		}
 		step.Pass(l.node.Hook, step.TrimSynced)
 	}
-	err := l.resource.Database.Trim(ctx, l.node.Run.Owner(), through, keep, func(before participant.Page) error {
+	err := l.resource.Database.Trim(ctx, l.Owner(), through, keep, func(before participant.Page) error {
 		// A watermark that went back would pass for lost commits, so this must never lower it.
 		if !before.Enrolled || before.Watermark < state.Watermark || before.Watermark > through || len(missing(doomed, before)) > 0 {
 			return errMismatch
@@ -93,8 +93,8 @@ func (l *Ledger) checkParked(ctx context.Context, keep []uint64, watermark uint6
 	if keep = keep[first:]; len(keep) == 0 {
 		return nil
 	}
-	page, err := l.resource.Database.ReadRecords(ctx, l.node.Run.Owner(), keep[0], keep[len(keep)-1])
-	if err == nil && len(missing(keep, page)) > 0 {
+	page, err := l.resource.Database.ReadRecords(ctx, l.Owner(), keep[0], keep[len(keep)-1])
+	if dismissed := !page.Enrolled && l.incarnation != nil; err == nil && !dismissed && len(missing(keep, page)) > 0 {
 		err = l.node.distrust(l.lossError("a commit record is missing"))
 	}
 	return err

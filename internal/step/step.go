@@ -27,6 +27,10 @@ const (
 	Settled          Step = "settled"            // nothing from an earlier run can affect the local resources
 )
 
+// Revoked begins the recovery of a diskless peer, which goes on with Fenced and RecordsRead. The hook is
+// given the peer's id at all three.
+const Revoked Step = "revoked"
+
 // The steps of deleting finished commit records.
 const (
 	TrimSynced  Step = "trim-synced"  // the log no longer needs the records

@@ -18,6 +18,19 @@ type Node uint64
 
 func (n Node) String() string { return fmt.Sprintf("%016x", uint64(n)) }
 
+// ParseNode is the inverse of Node.String, and accepts no other spelling.
+func ParseNode(text string) (node Node, ok bool) {
+	number, _ := strconv.ParseUint(text, 16, 64)
+	return Node(number), Node(number).String() == text
+}
+
+// disklessBit is in no run number of a log.
+const disklessBit = 1 << 63
+
+// DisklessRun returns the run number that a cluster's diskless replicas share. Each incarnation is a node
+// of its own, so the number is free to say whose roster knows that node.
+func DisklessRun(cluster uint64) uint64 { return cluster | disklessBit }
+
 // Run is one life of a transaction manager.
 type Run struct {
 	Node   Node
@@ -46,6 +59,9 @@ type ID struct {
 func (id ID) String() string {
 	return id.Node.String() + "-" + strconv.FormatUint(id.Run, 10) + "-" + strconv.FormatUint(id.Serial, 10)
 }
+
+// Diskless reports whether a prepared branch with this id is that of a replica with no log.
+func (id ID) Diskless() bool { return id.Run&disklessBit != 0 }
 
 // Branch returns the transaction's branch on a resource whose name has passed CheckName.
 func (id ID) Branch(resource string) xa.Xid {

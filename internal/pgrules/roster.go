@@ -1,0 +1,254 @@
+package pgrules
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/txid"
+)
+
+// The names of the roster's tables.
+const (
+	RosterTable   = "xacache_roster"
+	identityTable = "xacache_roster_identity"
+)
+
+var _ participant.RosterTable = (*Resource)(nil)
+
+// RosterDDL returns the statements that create the roster in schema, or with "" in the current one.
+func RosterDDL(schema string) string {
+	return strings.Join(tablesIn(schema).rosterDDL(), ";\n") + ";\n"
+}
+
+// rosterDDL makes the standing part of a key. So the FOR KEY SHARE of a decision conflicts with a
+// revocation, at every isolation level, and never with a heartbeat.
+func (t *tables) rosterDDL() []string {
+	return []string{
+		"create table if not exists " + t.roster + ` (
+  id text collate "C" primary key,
+  standing text not null,
+  host text not null,
+  disk boolean not null,
+  heartbeat timestamptz not null,
+  due timestamptz not null,
+  lag interval not null,
+  unique (id, standing)
+) with (fillfactor = 30)`,
+		"create table if not exists " + t.qualified(identityTable) + ` (
+  sole boolean primary key default true check (sole),
+  cluster bigint not null
+)`,
+	}
+}
+
+func (t *tables) qualified(name string) string {
+	if t.schema == "" {
+		return name
+	}
+	return identifier(t.schema) + "." + name
+}
+
+func (t *tables) rosterGrants() string {
+	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s, %s, %s, %s to the_role;",
+		identifier(t.schema), t.records, t.watermarks, t.roster, t.qualified(identityTable))
+}
+
+// createRoster makes whatever is missing. If nothing is, it needs no right to create, and takes no lock.
+func (t *tables) createRoster(ctx context.Context, conn Conn) error {
+	reply, err := conn.Query(ctx, beginRead, fmt.Sprintf(
+		"select (select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text, "+
+			"(select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text "+
+			"from pg_catalog.pg_namespace n where nspname = %s",
+		recordsTable, watermarksTable, RosterTable, identityTable, literal(t.schema)), "commit")
+	if err != nil {
+		return err
+	}
+	var script []string
+	if len(reply.Rows) == 0 {
+		script = append(script, "create schema if not exists "+identifier(t.schema))
+	}
+	if reply.Value() != "2" {
+		script = append(script, t.ddl()...)
+	}
+	if len(reply.Rows) == 0 || reply.Rows[0][1] != "2" {
+		script = append(script, t.rosterDDL()...)
+	}
+	if len(script) == 0 {
+		return nil
+	}
+	_, err = conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), strings.Join(script, "; "), "commit")
+	if sqlState(err) == insufficientPrivilege {
+		return fmt.Errorf("the tables of the roster are missing, and this role may not create them: %w; have an administrator run:\n%s;\n%s",
+			err, strings.Join(script, ";\n"), t.rosterGrants())
+	}
+	return err
+}
+
+// onRoster runs the script that write returns as one transaction. That is one message, so a client that is
+// paused holds none of its locks.
+func (r *Resource) onRoster(ctx context.Context, write func(*tables) []string) (reply Reply, err error) {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return reply, err
+	}
+	err = r.Own(ctx, func(conn Conn) error {
+		reply, err = conn.Query(ctx, append(write(t), "commit")...)
+		return err
+	})
+	if sqlState(err) == insufficientPrivilege {
+		err = fmt.Errorf("%w; have an administrator run:\n%s", err, t.rosterGrants())
+	}
+	return reply, err
+}
+
+// Roster is participant.RosterTable's.
+func (r *Resource) Roster() participant.Roster {
+	if roster := r.roster.Load(); roster != nil {
+		return *roster
+	}
+	return nil
+}
+
+// OpenRoster creates the tables if they are missing, and returns the number that tells this cluster from
+// any other, which has 63 bits. The first caller's proposal becomes that number.
+func (r *Resource) OpenRoster(ctx context.Context, proposal uint64) (uint64, error) {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return 0, err
+	}
+	if err := r.Own(ctx, func(conn Conn) error { return t.createRoster(ctx, conn) }); err != nil {
+		return 0, err
+	}
+	reply, err := r.onRoster(ctx, func(t *tables) []string {
+		table := t.qualified(identityTable)
+		return []string{beginWrite, flushCommit,
+			fmt.Sprintf("insert into %s (cluster) values (%d) on conflict do nothing", table, proposal>>1), "select cluster::text from " + table}
+	})
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseUint(reply.Value(), 10, 63)
+}
+
+// SetRoster makes the database a cluster's, unless it is already, until the returned function is called.
+func (r *Resource) SetRoster(roster participant.Roster) (unset func(), err error) {
+	if !r.roster.CompareAndSwap(nil, &roster) {
+		return nil, errors.New("the database has joined a cluster already; close that node first")
+	}
+	return func() { r.roster.CompareAndSwap(&roster, nil) }, nil
+}
+
+// Presence is what a replica says of itself.
+type Presence struct {
+	ID       txid.Node
+	Host     string
+	Disk     bool
+	Lag      time.Duration
+	Patience time.Duration // from each heartbeat until the replica is due
+}
+
+func (t *tables) insertReplica(p Presence) string {
+	return fmt.Sprintf("insert into %s (id, standing, host, disk, heartbeat, due, lag) values ('%v', '%s', %s, %t, %s, %[6]s + %s, %s)",
+		t.roster, p.ID, participant.Admitted, literal(p.Host), p.Disk, now, interval(p.Patience), interval(p.Lag))
+}
+
+// Admit durably gives a diskless incarnation its row and its watermark. An id is never admitted twice, not
+// even after an error: a repeat that landed late could undo a revocation.
+func (r *Resource) Admit(ctx context.Context, p Presence) error {
+	_, err := r.onRoster(ctx, func(t *tables) []string {
+		return []string{beginWrite, flushCommit, t.insertReplica(p), t.insertWatermark(p.ID.String(), 0) + "nothing"}
+	})
+	return err
+}
+
+// Heartbeat renews a replica's row. It returns the replicas that are not live, and false if this one has
+// been revoked.
+func (r *Resource) Heartbeat(ctx context.Context, p Presence) (absent []participant.Replica, admitted bool, err error) {
+	reply, err := r.onRoster(ctx, func(t *tables) []string {
+		set := fmt.Sprintf("set host = %s, heartbeat = %s, due = %[2]s + %s, lag = %s", literal(p.Host), now, interval(p.Patience), interval(p.Lag))
+		renew := fmt.Sprintf("update %s %s where id = '%v' and standing = '%s'", t.roster, set, p.ID, participant.Admitted)
+		if p.Disk {
+			renew = t.insertReplica(p) + " on conflict (id) do update " + set
+		}
+		// A heartbeat that a crash loses only makes the replica look older.
+		return []string{beginWrite, "set local synchronous_commit = off", renew,
+			t.selectReplicas(fmt.Sprintf("id = '%v' or standing <> '%s' or due <= %s", p.ID, participant.Admitted, now))}
+	})
+	if err != nil {
+		return nil, false, err
+	}
+	replicas, err := replicasOf(reply)
+	for _, replica := range replicas {
+		if replica.ID == p.ID && replica.Standing == participant.Admitted {
+			admitted = true
+		} else {
+			absent = append(absent, replica)
+		}
+	}
+	return absent, admitted, err
+}
+
+// Resign makes a replica due at once, and revokes it unless it has a disk.
+func (r *Resource) Resign(ctx context.Context, id txid.Node) error {
+	_, err := r.onRoster(ctx, func(t *tables) []string {
+		return []string{beginWrite, flushCommit, fmt.Sprintf(
+			"update %s set due = %s, standing = case when disk then standing else '%s' end where id = '%v' and standing = '%s'",
+			t.roster, now, participant.Revoked, id, participant.Admitted)}
+	})
+	return err
+}
+
+// Leave deletes the row of a replica with a disk, whose records and watermark are its log's business.
+func (r *Resource) Leave(ctx context.Context, id txid.Node) error {
+	_, err := r.onRoster(ctx, func(t *tables) []string {
+		return []string{beginWrite, fmt.Sprintf("delete from %s where id = '%v' and disk", t.roster, id)}
+	})
+	return err
+}
+
+// Replicas is participant.RosterTable's.
+func (r *Resource) Replicas(ctx context.Context) ([]participant.Replica, error) {
+	reply, err := r.onRoster(ctx, func(t *tables) []string { return []string{beginRead, t.selectReplicas("true")} })
+	if err != nil && !r.tables.Load().IsMissing(err) {
+		return nil, fmt.Errorf("read the roster: %w", err)
+	}
+	return replicasOf(reply)
+}
+
+const now = "pg_catalog.now()"
+
+func interval(d time.Duration) string {
+	return fmt.Sprintf("(interval '1 microsecond' * %d)", d.Microseconds())
+}
+
+func microseconds(expression string) string {
+	return "(extract(epoch from " + expression + ") * 1000000)::int8::text"
+}
+
+func (t *tables) selectReplicas(condition string) string {
+	return fmt.Sprintf("select id, standing, host, disk::text, (due <= %s)::text, %s, %s, %s from %s where %s order by host, id",
+		now, microseconds("heartbeat"), microseconds(now+" - heartbeat"), microseconds("lag"), t.roster, condition)
+}
+
+func replicasOf(reply Reply) ([]participant.Replica, error) {
+	replicas := make([]participant.Replica, len(reply.Rows))
+	for i, row := range reply.Rows {
+		id, valid := txid.ParseNode(row[0])
+		heartbeat, err1 := strconv.ParseInt(row[5], 10, 64)
+		silence, err2 := strconv.ParseInt(row[6], 10, 64)
+		lag, err3 := strconv.ParseInt(row[7], 10, 64)
+		if !valid || errors.Join(err1, err2, err3) != nil {
+			return nil, fmt.Errorf("row %q of %s is damaged; delete it", row[0], RosterTable)
+		}
+		replicas[i] = participant.Replica{
+			ID: id, Standing: participant.Standing(row[1]), Host: row[2], Disk: row[3] == "true", Due: row[4] == "true",
+			Heartbeat: time.UnixMicro(heartbeat), Silence: time.Duration(max(silence, 0)) * time.Microsecond, Lag: time.Duration(lag) * time.Microsecond,
+		}
+	}
+	return replicas, nil
+}
