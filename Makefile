@@ -5,10 +5,15 @@ LINT_VERSION := 2.15.0
 
 .PHONY: test lint check bench simulate
 
-# CI=true turns a missing server from a skip into a failure.
+# CI=true turns a missing server from a skip into a failure. Many tests mostly wait, so more run at once than
+# two cores would be given, and no process lingers for the race detector's usual second before it exits.
+test: export CI := true
+test: export CGO_ENABLED := 1
+test: export GORACE := atexit_sleep_ms=0 $(GORACE)
 test:
 	@scripts/install-packages
-	@CI=true CGO_ENABLED=1 scripts/each-module go test -race -count=1 -timeout 20m $(ARGS) ./...
+	@scripts/each-module go test -race -count=1 -timeout 20m -p 3 -parallel 6 $(ARGS) ./...
+	go test -count=1 -timeout 20m $(ARGS) ./integration/simulation
 
 lint:
 	@linter=$$(scripts/install-linter $(LINT_VERSION)) && scripts/each-module "$$linter" run ./...

@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"fmt"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -29,21 +28,10 @@ const (
 	serviceSessions = ` from pg_stat_activity where datname = current_database() and application_name = 'bank'`
 )
 
-// No test here cuts the power, so a server loses nothing that it has handed to the system, and fsync
-// would only slow it down.
-var turnOffFsync sync.Once
+func createPostgres(t *testing.T) (dsn string) { return pgtest.Database(t) }
 
-func createPostgres(t *testing.T) (dsn string) {
-	dsn = pgtest.Database(t)
-	turnOffFsync.Do(func() {
-		admin := postgresWitness{pgtest.Pool(t, dsn, 1)}
-		admin.exec(t, `alter system set fsync = off`)
-		admin.exec(t, `select pg_reload_conf()`)
-	})
-	return dsn
-}
-
-// startServer starts a server that the test may stop.
+// startServer starts a server that the test may stop. That loses nothing which it has handed to the
+// system, so it needs no fsync.
 func startServer(t *testing.T) *pgserver.Server {
 	return pgtest.Start(t, map[string]string{"max_prepared_transactions": "100", "fsync": "off"})
 }

@@ -26,8 +26,12 @@ import (
 	"github.com/stretchr/testify/assert"
 )
 
-// defaultSeeds is how many seeds a run without flags tries.
-const defaultSeeds = 2000
+// A run without flags tries this many seeds. The race detector makes each several times slower, so make
+// test runs the package both ways.
+const (
+	defaultSeeds = 2000
+	racingSeeds  = 200
+)
 
 var (
 	onlySeed = flag.Uint64("seed", 0, "run only this seed")
@@ -71,9 +75,13 @@ func chooseSeeds(t *testing.T) func() (seed uint64, ok bool) {
 		t.Logf("seeds from %d", base+1)
 		return func() (uint64, bool) { return base + taken.Add(1), time.Now().Before(end) }
 	}
+	last := uint64(defaultSeeds)
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		last = racingSeeds
+	}
 	return func() (uint64, bool) {
 		seed := taken.Add(1)
-		return seed, seed <= defaultSeeds
+		return seed, seed <= last
 	}
 }
 

@@ -52,8 +52,8 @@ func (s suite) Run() (exitCode int) {
 }
 
 // Database creates an empty database on the shared server, which allows
-// prepared transactions, and returns its DSN. When the test ends the database
-// is dropped, with its sessions and prepared transactions.
+// prepared transactions and has fsync off, and returns its DSN. When the test
+// ends the database is dropped, with its sessions and prepared transactions.
 //
 // Roles, transaction identifiers and views such as pg_prepared_xacts, pg_locks
 // and pg_stat_activity span the server, so filter by current_database().
@@ -78,7 +78,8 @@ func sharedServer(tb testing.TB) *pgserver.Server {
 	require.True(tb, shared.inMain, "pgtest: Database needs a TestMain that calls pgtest.Main or pgtest.Wrap")
 	shared.once.Do(func() {
 		shared.server, shared.err = pgserver.Start(context.Background(), pgserver.Options{
-			Settings: map[string]string{"max_prepared_transactions": "100", "max_connections": "300"},
+			// Nobody cuts this server's power, so fsync would only slow it down.
+			Settings: map[string]string{"max_prepared_transactions": "100", "max_connections": "300", "fsync": "off"},
 		})
 		if shared.err == nil {
 			servers.Store(shared.server.Addr(), shared.server)
