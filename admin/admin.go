@@ -2,7 +2,7 @@
 // the JSON that txctl uses.
 //
 // The handler works under any path prefix, with or without [http.StripPrefix]. It shows the ids of
-// transactions, the names of resources and caches, and resources' errors, but no cached key or value. It
+// transactions, the names of resources, caches and hosts, and resources' errors, but no cached key or value. It
 // does not authenticate readers, so serve it on a private address or behind your own middleware.
 package admin
 
@@ -77,6 +77,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.serveStatus(w, r)
 	case name == "dashboard.json":
 		h.serveDashboard(w, r)
+	case name == "replicas.json":
+		h.serveReplicas(w, r)
 	case name == "ready":
 		h.serveReadiness(w)
 	case path.Base(dir) == "assets" && name != "":

@@ -13,7 +13,7 @@ import (
 	"github.com/xacache/xacache/space"
 )
 
-// statsTimeout keeps one slow space from holding the page up.
+// statsTimeout keeps one slow space, or the cluster's database, from holding the page up.
 const statsTimeout = time.Second
 
 // dashboard is all that the page shows.
@@ -23,6 +23,8 @@ type dashboard struct {
 	Seconds []second     `json:"seconds"`
 	Caches  []cacheStats `json:"caches"`
 	Spaces  []spaceStats `json:"spaces"`
+	ops.Roster
+	RosterError string `json:"roster_error,omitempty"`
 }
 
 type second struct {
@@ -58,6 +60,16 @@ func (h *handler) serveStatus(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+func (h *handler) serveReplicas(w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithTimeout(r.Context(), h.node.Timeout)
+	defer cancel()
+	if roster, err := h.desk.Roster(ctx); err != nil {
+		writeError(w, http.StatusServiceUnavailable, err.Error())
+	} else {
+		writeJSON(w, http.StatusOK, roster)
+	}
+}
+
 func (h *handler) serveDashboard(w http.ResponseWriter, r *http.Request) {
 	status, ok := h.status(w, r)
 	if !ok {
@@ -78,6 +90,12 @@ func (h *handler) serveDashboard(w http.ResponseWriter, r *http.Request) {
 		case *space.Space:
 			d.Spaces = append(d.Spaces, statsOf(r.Context(), resource))
 		}
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), statsTimeout)
+	defer cancel()
+	var err error
+	if d.Roster, err = h.desk.Roster(ctx); err != nil {
+		d.RosterError = ops.Redact(err.Error())
 	}
 	writeJSON(w, http.StatusOK, d)
 }

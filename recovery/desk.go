@@ -30,7 +30,7 @@ func (d desk) Do(ctx context.Context, request ops.Request) (ops.Plan, error) {
 		return ops.Plan{Steps: []string{"Run a recovery pass."}}.Carry(request, func() (string, error) { return d.recover(ctx) })
 	case request.Action == ops.Forget:
 		return d.forget(ctx, request)
-	case d.node.Store == nil:
+	case d.node.Store == nil && (request.Action != ops.Retire || d.node.Cluster == nil):
 		return ops.Plan{}, ops.Refuse("%s needs a log, and this transaction manager has none", request.Action)
 	case request.Action == ops.Backup, request.Action == ops.Verify:
 		return ops.DoToLog(ctx, d.node.Store, request)
@@ -132,6 +132,14 @@ func (d desk) Status(context.Context) (status ops.Status, err error) {
 		status.AddBranch(ops.Stranger, ops.Unknown, stranger.Resource, stranger.Xid)
 	}
 	return status, nil
+}
+
+// Roster implements ops.Desk.
+func (d desk) Roster(ctx context.Context) (ops.Roster, error) {
+	if d.node.Cluster == nil {
+		return ops.ReadRoster(ctx)
+	}
+	return ops.ReadRoster(ctx, d.node.Cluster.Table)
 }
 
 // noteBranches keeps the state of each unfinished transaction's branches, which only a pass may read.

@@ -5,11 +5,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/ops"
-	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/txid"
 )
 
@@ -107,70 +105,4 @@ func (d desk) writeOff(ctx context.Context, request ops.Request) (plan ops.Plan,
 		d.passLocked(ctx)
 		return fmt.Sprintf("Database %s is written off. Take it out of the service's resources.", name), nil
 	})
-}
-
-// retire deletes what another node has left in the databases.
-func (d desk) retire(ctx context.Context, request ops.Request) (plan ops.Plan, err error) {
-	number, _ := strconv.ParseUint(request.Target, 16, 64)
-	node := txid.Node(number)
-	switch {
-	case node.String() != request.Target:
-		return plan, ops.NotFound("%q is not a node id, which has 16 hexadecimal digits; txctl doctor lists them", request.Target)
-	case node == d.node.Run.Node:
-		return plan, ops.Refuse("node %v cannot retire itself; stop it, and ask another node or give --postgres alone", node)
-	}
-	s := d.survey(ctx)
-	if len(s.down) > 0 {
-		return plan, fmt.Errorf("cannot tell whether node %v has prepared transactions: no answer from %s", node, list(s.down))
-	}
-	for id, resources := range s.branches {
-		if id.Node == node {
-			return plan, ops.Refuse("transaction %v is still prepared in %s, and these records may hold its decision; resolve it first", id, list(resources))
-		}
-	}
-	holders, err := d.planRetirement(ctx, node, &plan)
-	if err != nil {
-		return plan, err
-	} else if len(holders) == 0 {
-		return plan, ops.NotFound("no database has a trace of node %v", node)
-	}
-	plan.Warn("Go on only if that node will never run again. If it did, it would find that its databases have lost commits.")
-	return plan.Carry(request, func() (string, error) {
-		for _, database := range holders {
-			if err := database.Database.Retire(ctx, node.String()); err != nil {
-				return "", &settle.Failure{Resource: database.Name, Err: err}
-			}
-		}
-		return fmt.Sprintf("Node %v is retired.", node), nil
-	})
-}
-
-func (d desk) planRetirement(ctx context.Context, node txid.Node, plan *ops.Plan) (holders []*settle.Resource, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, d.node.Timeout)
-	defer cancel()
-	var unseen []string
-	for _, r := range d.node.Sorted() {
-		if r.Database == nil {
-			continue
-		}
-		decisions, enrolled, err := settle.ReadDecisions(ctx, r.Database, node)
-		if err != nil {
-			return nil, &settle.Failure{Resource: r.Name, Err: err}
-		} else if !enrolled && len(decisions) == 0 {
-			continue
-		}
-		holders = append(holders, r)
-		plan.Step("Delete the watermark of node %v, and its commit records (%d), from %s.", node, len(decisions), r.Name)
-		for _, decision := range decisions {
-			for _, b := range decision.Branches {
-				if d.node.Resources[b.Resource] == nil {
-					unseen = union(unseen, b.Resource)
-				}
-			}
-		}
-	}
-	if len(unseen) > 0 {
-		plan.Objection = fmt.Sprintf("its records decide branches in %s, which cannot be checked from here", list(unseen))
-	}
-	return holders, nil
 }

@@ -217,6 +217,8 @@ func (d desk) planVerdict(e evidence, v logstore.Verdict) (plan ops.Plan) {
 	case against:
 		plan.Objection = fmt.Sprintf("%s that it is to %s, and its other branches may have done so", e.source, verbs[e.recorded])
 	case e.recorded != participant.Unknown:
+	case e.id.Diskless():
+		plan.Objection = "its replica has no disk, and may yet decide until a peer has revoked it; any live replica of its cluster does that, and settles it"
 	case len(e.unread) > 0 && !d.presumes(e.id):
 		plan.Objection = fmt.Sprintf("%s may hold its commit record, and cannot be read", list(e.unread))
 	case len(e.unread) > 0:
@@ -225,7 +227,7 @@ func (d desk) planVerdict(e evidence, v logstore.Verdict) (plan ops.Plan) {
 		plan.Warn("There is no commit record for it in %s. A two-phase decision would have been in its log alone: "+
 			"commit only if another of its branches has committed.", list(e.read))
 	}
-	if !ours {
+	if !ours && !e.id.Diskless() {
 		plan.Warn("It belongs to node %v. Go on only if that node's log is lost, and it will never run again.", e.id.Node)
 	}
 	return plan

@@ -7,6 +7,7 @@ import { lanes } from "./timeline.js";
 const pollMillis = 1000;
 const patienceMillis = 4000;
 const rowsOfEachKind = 4;
+const maxReplicas = 50;
 
 function setHealth(label, tone) {
   Object.assign(byId("health"), { textContent: label, className: `chip ${tone}` });
@@ -68,6 +69,28 @@ function showResources({ caches, spaces }) {
   ));
 }
 
+const replicaTones = { live: "good", silent: "bad", revoked: "warn", settled: "blue" };
+
+function showReplicas({ node, replicas, roster_error: error }) {
+  const isLive = (r) => r.state === "live";
+  // Those that are not live, and then those that lag most.
+  const shown = replicas.length <= maxReplicas ? replicas
+    : replicas.toSorted((a, b) => isLive(a) - isLive(b) || b.lag_seconds - a.lag_seconds).slice(0, maxReplicas);
+  const more = replicas.length > shown.length ? `; txctl replicas lists all ${replicas.length}` : "";
+  byId("replicas-card").hidden = replicas.length === 0 && !error;
+  byId("live").textContent = error ? "" : `${replicas.filter(isLive).length} live${more}`;
+  byId("replicas").replaceChildren(error ? element("p", "muted", error) : table(
+    ["Host", "State", "Decides", "Heartbeat", "Lag"],
+    shown.map((r) => [
+      [r.host, element("span", "muted mono", r.id === node ? `${r.id} (this one)` : r.id)],
+      element("span", `chip ${replicaTones[r.state]}`, r.state),
+      r.disk ? "on its disk" : "in the database",
+      `${duration(r.silence_seconds * 1000)} ago`,
+      isLive(r) ? duration(r.lag_seconds * 1000) : "–",
+    ]),
+  ));
+}
+
 const outcomes = { undecided: ["active", "blue"], commit: ["committed", "good"], rollback: ["rolled back", "warn"], unknown: ["unknown", "bad"] };
 
 function transactionRow(t, now) {
@@ -107,7 +130,7 @@ async function poll() {
     const response = await fetch(new URL("dashboard.json", location.origin + location.pathname), { signal: AbortSignal.timeout(patienceMillis) });
     if (!response.ok) throw new Error(`it answered ${response.status}`);
     const data = await response.json();
-    for (const show of [showHealth, showAttention, showLoad, showResources]) show(data);
+    for (const show of [showHealth, showAttention, showLoad, showResources, showReplicas]) show(data);
     if (!paused) showTransactions(data);
     heardAt = new Date();
     showContact(null);

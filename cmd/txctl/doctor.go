@@ -88,7 +88,7 @@ func printReport(p *printer, report doctor.Report) {
 			p.line("")
 			p.row("PREPARED", "NODE", "DATABASE", "AGE", "COMMIT RECORD", "BLOCKS PIDS")
 		}
-		p.row(cmp.Or(t.Transaction, t.GID), cmp.Or(t.Node, "not ours"), t.Database, rounded(time.Duration(t.AgeSeconds*float64(time.Second))),
+		p.row(cmp.Or(t.Transaction, t.GID), cmp.Or(t.Node, "not ours"), t.Database, seconds(t.AgeSeconds),
 			map[bool]string{true: "here", false: "not here"}[t.Committed], cmp.Or(strings.Trim(fmt.Sprint(t.Blocks), "[]"), "none"))
 	}
 }

@@ -98,7 +98,7 @@ Exit codes: 0 all is well, 1 failed, 2 bad usage, 3 something needs attention,
 	}
 	root.PersistentFlags().BoolVar(&c.json, "json", false, "print JSON, for scripts")
 	root.PersistentFlags().DurationVar(&c.timeout, "timeout", 2*time.Minute, "give up a request after this long")
-	root.AddCommand(c.statusCommand(), c.listCommand(), c.showCommand(), c.recoverCommand(), c.resolveCommand(), c.forgetCommand(),
+	root.AddCommand(c.statusCommand(), c.listCommand(), c.showCommand(), c.replicasCommand(), c.recoverCommand(), c.resolveCommand(), c.forgetCommand(),
 		c.acceptLossCommand(), c.writeOffCommand(), c.retireCommand(), c.logCommand(), c.doctorCommand(), newSpecCommand(), c.versionCommand())
 	return root
 }

@@ -54,6 +54,15 @@ func (r *remote) report(ctx context.Context, only string) (ops.Status, error) {
 	return status, err
 }
 
+func (r *remote) Roster(ctx context.Context) (ops.Roster, error) {
+	address := r.base.JoinPath("replicas.json")
+	roster, err := call[ops.Roster](ctx, r, http.MethodGet, address, nil)
+	if err == nil && roster.Replicas == nil {
+		err = notTheHandler(address, "other JSON")
+	}
+	return roster, err
+}
+
 func (r *remote) Do(ctx context.Context, request ops.Request) (ops.Plan, error) {
 	body, _ := json.Marshal(request) // cannot fail for this type
 	address := r.base.JoinPath("actions", string(request.Action))

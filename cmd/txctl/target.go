@@ -30,6 +30,7 @@ type target struct {
 type service interface {
 	// report returns the status. Unless only is empty, it lists the transaction with that id alone.
 	report(ctx context.Context, only string) (ops.Status, error)
+	Roster(ctx context.Context) (ops.Roster, error)
 	Do(ctx context.Context, request ops.Request) (ops.Plan, error)
 }
 
@@ -64,7 +65,9 @@ func (t *target) with(cmd *cobra.Command, use func(service) error) (err error) {
 	switch address := cmp.Or(t.url, os.Getenv("TXCTL_URL")); {
 	case t.url != "" && (t.dir != "" || hasDatabases):
 		return usagef("--url is for a running service, and --dir, --postgres and --mysql for a stopped one; give one kind")
-	case t.dir != "", hasDatabases && cmd.Name() == string(ops.Retire):
+	case t.dir != "" && !hasDatabases && cmd.Name() == replicasName:
+		return usagef("the roster is not in the log; name the cluster's database with --postgres")
+	case t.dir != "", hasDatabases && (cmd.Name() == string(ops.Retire) || cmd.Name() == replicasName):
 	case hasDatabases:
 		return usagef("give --dir too: the databases alone do not say what was decided (txctl doctor needs no log)")
 	case address == "":

@@ -52,7 +52,8 @@ type exam struct {
 	Report
 	Options
 	tx       pgx.Tx
-	readable bool // our tables are there, and this role can read them
+	readable bool            // our tables are there, and this role can read them
+	live     map[string]bool // of each replica in the roster
 }
 
 // Examine runs every check, in one read-only transaction.
@@ -62,8 +63,8 @@ func Examine(ctx context.Context, conn *pgx.Conn, options Options) (Report, erro
 		return Report{}, err
 	}
 	defer tx.Rollback(ctx)
-	e := &exam{Options: options, tx: tx, Report: Report{Nodes: []Node{}, Prepared: []Prepared{}}}
-	for _, check := range []func(context.Context) error{e.checkSettings, e.checkFunctions, e.checkTables, e.listNodes, e.listPrepared} {
+	e := &exam{Options: options, tx: tx, live: map[string]bool{}, Report: Report{Nodes: []Node{}, Prepared: []Prepared{}}}
+	for _, check := range []func(context.Context) error{e.checkSettings, e.checkFunctions, e.checkTables, e.listNodes, e.checkReplicas, e.listPrepared} {
 		if err := check(ctx); err != nil {
 			return Report{}, err
 		}

@@ -60,22 +60,34 @@ func (e *exam) listPrepared(ctx context.Context) (err error) {
 	for i := range e.Prepared {
 		p := &e.Prepared[i]
 		remedy := "It is not xacache's. Ask the program that uses role " + p.Owner + "; only that knows the decision."
+		var tended bool // it is about to be finished, so sessions that wait for it are no sign of trouble
 		xid, _ := xa.ParseXid(p.GID)
 		if id, ours := txid.Of(xid); ours {
 			p.Node, p.Transaction = id.Node.String(), id.String()
 			if p.Committed, err = e.hasRecord(ctx, id); err != nil {
 				return err
 			}
-			remedy = fmt.Sprintf("Start node %s if it is down, and run: txctl show %s. Do not end it by hand.", p.Node, p.Transaction)
+			remedy, tended = e.advise(id)
 		}
 		age := time.Duration(p.AgeSeconds * float64(time.Second))
 		level := Note
-		if age >= e.Patience || len(p.Blocks) > 0 {
+		if age >= e.Patience || len(p.Blocks) > 0 && !tended {
 			level = Warning
 		}
 		e.add(level, "prepared", fmt.Sprintf("%s is %v old; sessions waiting for it: %d", p.GID, age.Round(time.Second), len(p.Blocks)), remedy)
 	}
 	return nil
+}
+
+func (e *exam) advise(id txid.ID) (remedy string, tended bool) {
+	switch live, listed := e.live[id.Node.String()]; {
+	case live:
+		return fmt.Sprintf("Replica %v is live, and finishes it. If it stays, ask that replica: txctl show %v. Do not end it by hand.", id.Node, id), true
+	case id.Diskless():
+		// The roster may be in another database.
+		return fmt.Sprintf("Replica %v or one of its peers finishes it. If it stays, run: txctl replicas. Do not end it by hand.", id.Node), !listed
+	}
+	return fmt.Sprintf("Start node %v if it is down, and run: txctl show %v. Do not end it by hand.", id.Node, id), false
 }
 
 func (e *exam) hasRecord(ctx context.Context, id txid.ID) (bool, error) {

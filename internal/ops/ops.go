@@ -12,6 +12,8 @@ import (
 type Desk interface {
 	// Status reports on the node.
 	Status(ctx context.Context) (Status, error)
+	// Roster reads the replicas of the node's cluster from its database.
+	Roster(ctx context.Context) (Roster, error)
 	// Do plans the request, and carries it out unless it is a preview.
 	Do(ctx context.Context, request Request) (Plan, error)
 }

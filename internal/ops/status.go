@@ -184,6 +184,8 @@ func (s *Status) advise(t Transaction) string {
 	switch {
 	case t.State == Heuristic:
 		return "Not every branch is known to have followed the decision. Check and repair the data, then forget it."
+	case t.State == Stranger && id.Diskless():
+		return fmt.Sprintf("Replica %v prepared it, and has no disk. If it has stopped, any live replica of its cluster settles it.", id.Node)
 	case t.State == Stranger && ours:
 		return fmt.Sprintf("Node %v prepared it, and will finish it when it runs. Resolve it only if that node's log is lost.", id.Node)
 	case t.State == Stranger:

@@ -61,6 +61,18 @@ func (s Service) Do(ctx context.Context, request ops.Request) (plan ops.Plan, er
 	return desk.Do(ctx, request)
 }
 
+// Roster implements ops.Desk. It needs no log.
+func (s Service) Roster(ctx context.Context) (ops.Roster, error) {
+	var tables []participant.RosterTable
+	for _, resource := range s.Databases {
+		_, database := participant.Of(resource)
+		if table, ok := database.(participant.RosterTable); ok {
+			tables = append(tables, table)
+		}
+	}
+	return ops.ReadRoster(ctx, tables...)
+}
+
 func (s Service) read(use func(*logstore.Store) error) error {
 	store, err := logstore.OpenReadOnly(s.Dir, disk.Options{Logger: quiet})
 	if errors.Is(err, disk.ErrLocked) {
