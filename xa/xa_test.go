@@ -123,3 +123,17 @@ func TestContext(t *testing.T) {
 	_, err := xa.Enlist(xa.NewContext(inside, nil), nil)
 	assert.ErrorIs(t, err, xa.ErrNoTransaction)
 }
+
+func FuzzParseXid(f *testing.F) {
+	for _, text := range []string{"xa:1:global:branch", "xa:0:~AP8:", "xa:01:a:b", "xa:1:~YQ:b", "xa:-1:a:b", "xa:1::", ""} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if xid, err := xa.ParseXid(text); err != nil {
+			require.Zero(t, xid)
+		} else {
+			require.Equal(t, text, xid.String())
+			require.Regexp(t, `^[\w.:~-]{1,199}$`, text)
+		}
+	})
+}

@@ -117,3 +117,34 @@ func TestCommonKeysAllocateNothing(t *testing.T) {
 		_ = check(1.5)
 	}))
 }
+
+// Two stored keys that decoded to one would be two entries for it.
+func FuzzDecodeKey(f *testing.F) {
+	type key struct {
+		Words   [2]string
+		number  complex64
+		Ratio   float64
+		ID      lossyID
+		Digest  [3]byte
+		Flag    bool
+		Address netip.AddrPort
+	}
+	c, err := ForKey[key]()
+	require.NoError(f, err)
+	for _, k := range []key{{}, {[2]string{"a", "\xff"}, 1 + 2i, -0.5, -300, [3]byte{1}, true, netip.MustParseAddrPort("[::1%a]:80")}} {
+		data, err := c.Append(nil, k)
+		require.NoError(f, err)
+		f.Add(data)
+		f.Add(data[:len(data)-1])
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		k, err := c.Decode(data)
+		if err != nil {
+			require.ErrorIs(t, err, ErrUndecodable)
+			return
+		}
+		again, err := c.Append(nil, k)
+		require.NoError(t, err)
+		require.Equal(t, data, again)
+	})
+}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/go-sql-driver/mysql"
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 )
 
 func TestErrorNumber(t *testing.T) {
@@ -33,4 +34,16 @@ func TestKeepsPrepared(t *testing.T) {
 	} {
 		assert.Equal(t, want, s.keepsPrepared(), s.version)
 	}
+}
+
+func FuzzParseXid(f *testing.F) {
+	f.Add("7", "2", "abc")
+	f.Add("7", "4", "abc")
+	f.Add("-1", "-1", "")
+	f.Fuzz(func(t *testing.T, format, globalLength, ids string) {
+		if xid, err := parseXid([]string{format, globalLength, "", ids}); err == nil {
+			require.Equal(t, ids, xid.GlobalID()+xid.BranchQualifier())
+			require.Regexp(t, fmt.Sprintf("^0*%d$", len(xid.GlobalID())), globalLength)
+		}
+	})
 }

@@ -43,7 +43,7 @@ var errBadRecord = fmt.Errorf("%w: an entry does not parse", logstore.ErrDamaged
 func parseRecord(data []byte) (r Record, err error) {
 	next := func() uint64 {
 		number, size := binary.Uvarint(data)
-		if size <= 0 {
+		if size <= 0 || size > 1 && data[size-1] == 0 { // encode never pads a number
 			err = errBadRecord
 			return 0
 		}

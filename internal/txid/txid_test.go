@@ -61,3 +61,17 @@ func TestFenceKeysTellRunsApart(t *testing.T) {
 		require.False(t, within(id.Run+rapid.Uint64Range(1, 4095).Draw(t, "restarts")))
 	})
 }
+
+func FuzzParse(f *testing.F) {
+	for _, text := range []string{"00000000000000ff-2-3", "00000000000000FF-2-3", "ff-2-3", "0000000000000001-02-3", "--", ""} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if id, ok := Parse(text); ok {
+			require.Equal(t, text, id.String())
+			again, ok := Of(id.Branch("db"))
+			require.True(t, ok)
+			require.Equal(t, id, again)
+		}
+	})
+}
