@@ -56,7 +56,9 @@ func (r *Recoverer) watchPeers() {
 		if !slices.EqualFunc(before, absent, func(a, b participant.Replica) bool { return a.ID == b.ID && a.Standing == b.Standing }) {
 			r.node.Rouse() // the strangers may have changed
 		}
-		before = absent
+		if before = absent; len(absent) == 0 && beat%recordSweepBeats == 0 {
+			clear(w.warned) // another survivor may have finished them
+		}
 	}
 }
 
