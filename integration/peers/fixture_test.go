@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/cutproxy"
+	"github.com/xacache/xacache/internal/mariatest"
 	"github.com/xacache/xacache/internal/pgtest"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/xa/postgres"
@@ -41,7 +42,7 @@ func TestMain(m *testing.M) {
 	if err := flag.Set("test.parallel", "5"); err != nil {
 		panic(err)
 	}
-	pgtest.Main(m)
+	os.Exit(mariatest.Wrap(pgtest.Wrap(m)).Run())
 }
 
 // await polls on the test's own goroutine, so that done may use require.
@@ -57,6 +58,7 @@ type site struct {
 	t        *testing.T
 	dsns     map[string]string // for the replicas
 	pools    map[string]*pgxpool.Pool
+	mysql    string
 	protocol postgres.Protocol
 	written  int // the last value given out
 }
@@ -88,7 +90,7 @@ func (s *site) inTurn(name string, run func(t *testing.T)) {
 }
 
 func (s *site) deployment(host string) deployment {
-	return deployment{Host: host, DSNs: maps.Clone(s.dsns), Protocol: s.protocol, Patience: shortPatience}
+	return deployment{Host: host, DSNs: maps.Clone(s.dsns), MySQL: s.mysql, Protocol: s.protocol, Patience: shortPatience}
 }
 
 // behindProxy puts a proxy between one replica and a database.

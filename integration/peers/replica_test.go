@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/xacache/xacache/cache"
@@ -22,6 +23,7 @@ import (
 	"github.com/xacache/xacache/wal"
 	"github.com/xacache/xacache/xa"
 	"github.com/xacache/xacache/xa/postgres"
+	"github.com/xacache/xacache/xa/sqlxa"
 )
 
 // The databases. Each has one row, with one value.
@@ -35,6 +37,7 @@ const (
 type deployment struct {
 	Host     string
 	DSNs     map[string]string
+	MySQL    string // if set, the DSN of a database that every write goes to as well
 	Protocol postgres.Protocol
 	Dir      string        // of its log, if it has a disk
 	Patience time.Duration // zero is shortPatience
@@ -68,6 +71,7 @@ func outcomeOf(err error) outcome {
 type replica struct {
 	tm     *txm.Manager
 	dbs    map[string]*postgres.DB
+	mysql  *sqlxa.DB
 	values *cache.Cache[string, int] // the value in each database, by its name
 	close  func() error
 }
@@ -104,6 +108,16 @@ func openReplica(ctx context.Context, d deployment, logger *slog.Logger, hook st
 			return nil, err
 		}
 		closers, config.Resources = append(closers, r.dbs[name].Close), append(config.Resources, r.dbs[name])
+	}
+	if d.MySQL != "" {
+		connector, err := mysql.MySQLDriver{}.OpenConnector(d.MySQL)
+		if err != nil {
+			return nil, err
+		}
+		if r.mysql, err = sqlxa.Open(ctx, connector, sqlxa.Config{Name: "mysql"}); err != nil {
+			return nil, err
+		}
+		closers, config.Resources = append(closers, r.mysql.Close), append(config.Resources, r.mysql)
 	}
 	caches, err := cache.NewManager(cache.ManagerConfig{Name: "cache", Log: config.Log})
 	if err != nil {
@@ -143,7 +157,11 @@ func (r *replica) write(ctx context.Context, w write) outcome {
 				}
 			}
 		}
-		return nil
+		if r.mysql == nil {
+			return nil
+		}
+		_, err := r.mysql.SQL().ExecContext(ctx, `update item set value = ?`, w.Value)
+		return err
 	}))
 }
 
