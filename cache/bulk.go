@@ -94,7 +94,7 @@ func (c *Cache[K, V]) LoadWith(ctx context.Context, key K, load func(context.Con
 		if errors.Is(err, ErrNotFound) || err == nil && c.values.isNil(value) {
 			return nil, nil
 		}
-		return map[K]mvcc.Loaded[V]{key: {Value: value, Options: (*mvcc.Options)(&options)}}, err
+		return map[K]mvcc.Loaded[V]{key: {Value: value, Options: options.internal()}}, err
 	}}
 	values, err := c.table.Load(ctx, branch, []K{key}, loader, false)
 	value, loaded = values[key]

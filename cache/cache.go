@@ -95,7 +95,7 @@ func (c *Cache[K, V]) Put(ctx context.Context, key K, value V) error {
 
 // PutWith is Put with options for the entry. They last until it is next written.
 func (c *Cache[K, V]) PutWith(ctx context.Context, key K, value V, options EntryOptions) error {
-	return c.put(ctx, key, value, (*mvcc.Options)(&options))
+	return c.put(ctx, key, value, options.internal())
 }
 
 func (c *Cache[K, V]) put(ctx context.Context, key K, value V, options *mvcc.Options) error {
@@ -125,6 +125,9 @@ func (c *Cache[K, V]) Remove(ctx context.Context, key K) (removed bool, err erro
 //
 // Locks are granted in the order of asking. A deadlock fails one party with xa.ErrConflict at once, as does
 // a wait past ManagerConfig.LockWait, or a key that has changed since the transaction took its snapshot.
+//
+// In a cluster the lock holds on every replica, except that another's unconditional write does not wait for
+// it. If one comes between, the holder's own write of that key fails with xa.ErrConflict.
 func (c *Cache[K, V]) LockAll(ctx context.Context, keys ...K) error {
 	branch, err := c.join(ctx, keys...)
 	if err != nil {
@@ -159,11 +162,14 @@ func (c *Cache[K, V]) join(ctx context.Context, keys ...K) (*mvcc.Branch, error)
 	return branch, nil
 }
 
-// joinToRead is join, except that a shared load, which has no transaction, may read any cache.
+// joinToRead is join for a read. A shared load, which has no transaction, may read any cache.
 func (c *Cache[K, V]) joinToRead(ctx context.Context, keys ...K) (*mvcc.Branch, error) {
 	branch, err := c.join(ctx, keys...)
 	if errors.Is(err, xa.ErrNoTransaction) && mvcc.InsideLoader(ctx) {
-		return nil, nil
+		branch, err = nil, nil
+	}
+	if err == nil {
+		err = c.table.CatchUp(ctx, branch, keys)
 	}
 	return branch, err
 }

@@ -11,7 +11,12 @@ import (
 // Like all methods whose change depends on what they find, it judges the cache and never calls the loader.
 // If another transaction changes the key before this one commits, the commit fails with xa.ErrConflict.
 // Outside a transaction it waits its turn instead.
+//
+// In a cluster it needs Config.Sharing, as Invoke does, and otherwise fails with errors.ErrUnsupported.
 func (c *Cache[K, V]) PutIfAbsent(ctx context.Context, key K, value V) (stored bool, err error) {
+	if err := c.checkKnowsAbsence("PutIfAbsent"); err != nil {
+		return false, err
+	}
 	result, err := c.changeIf(ctx, key, &value, mvcc.Counted, func(_ V, found bool) bool { return !found })
 	return result.changed, err
 }

@@ -8,6 +8,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/mvcc"
 	"github.com/xacache/xacache/isolation"
 )
 
@@ -71,6 +73,12 @@ type Config[K comparable, V any] struct {
 	MaxKeyBytes   int
 	MaxValueBytes int
 
+	// Sharing says whether the replicas of a cluster get each other's values. The default is NotShared.
+	Sharing Sharing
+	// Strict makes each read in a cluster first catch up with the other replicas, so that it is never stale.
+	// That costs a round trip to the database, which concurrent reads share.
+	Strict bool
+
 	// IgnoreDefaults leaves zero fields at zero, whatever ManagerConfig.Defaults has.
 	IgnoreDefaults bool
 }
@@ -95,7 +103,8 @@ type Defaults struct {
 //
 // The functions run during the call that makes the change, with its context, so their SQL commits with the
 // entry. Any failure, even of part of a bulk call, makes the transaction rollback-only. Outside a transaction
-// they run while the keys are guarded, so they must not read those keys from the cache.
+// they run while the keys are guarded, so they must not read those keys from the cache. In a cluster such a
+// call has a global transaction of its own, and they run in that.
 type Writer[K comparable, V any] struct {
 	Write     func(ctx context.Context, key K, value V) error
 	WriteAll  func(ctx context.Context, entries map[K]V) error
@@ -123,8 +132,17 @@ type EntryOptions struct {
 	Tags []string
 	// Priority, from 0 to 15, is how many more turns than others the entry survives in memory unread.
 	Priority int
-	// MemoryOnly keeps the entry off the disk, so that eviction or a restart loses it.
+	// MemoryOnly keeps the entry off the disk and from other replicas, so that eviction or a restart loses it.
 	MemoryOnly bool
+	// Sharing replaces the cache's, unless zero.
+	Sharing Sharing
+}
+
+func (o *EntryOptions) internal() *mvcc.Options {
+	return &mvcc.Options{
+		ExpireAfterWrite: o.ExpireAfterWrite, ExpireAfterAccess: o.ExpireAfterAccess, Tags: o.Tags,
+		Priority: o.Priority, MemoryOnly: o.MemoryOnly, Sharing: change.Sharing(o.Sharing),
+	}
 }
 
 func (c *Config[K, V]) applyDefaults(d Defaults) {
@@ -147,6 +165,7 @@ func (c *Config[K, V]) applyDefaults(d Defaults) {
 }
 
 func (c *Config[K, V]) usesDisk() bool  { return c.Durable || c.Overflow }
+func (c *Config[K, V]) encodes() bool   { return c.usesDisk() || c.Sharing.shares() }
 func (c *Config[K, V]) hasLoader() bool { return c.Loader != nil || c.BulkLoader != nil }
 
 func (c *Config[K, V]) validate(hasLog bool) error {
@@ -157,6 +176,8 @@ func (c *Config[K, V]) validate(hasLog bool) error {
 		return errors.New("a limit is negative; use zero for the default")
 	case c.ExpireAfterWrite < 0 || c.ExpireAfterAccess < 0 || c.RefreshAfterWrite < 0 || c.ExpireNotFound < 0:
 		return errors.New("a duration is negative; use zero to turn it off")
+	case c.Sharing > PushPull:
+		return fmt.Errorf("%d is not a Sharing; use one of the constants", c.Sharing)
 	case c.Durable && c.Overflow:
 		return errors.New("both Durable and Overflow are set; a durable cache overflows by itself")
 	case c.usesDisk() && !hasLog:

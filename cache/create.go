@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/codec"
 	"github.com/xacache/xacache/internal/eviction"
 	"github.com/xacache/xacache/internal/mvcc"
@@ -69,15 +70,21 @@ func (c *Cache[K, V]) configure() (table mvcc.Config[K, V], err error) {
 	if config.Writer.writes() {
 		table.Write = config.Writer.apply
 	}
+	keys, keysErr := codec.ForKey[K]()
+	table.Sharing, table.Strict, table.Unfit = change.Sharing(config.Sharing), config.Strict, config.unfitForCluster(keysErr)
+	if keysErr != nil {
+		if config.encodes() {
+			return table, keysErr
+		}
+		return table, nil
+	}
+	table.Schema = fmt.Sprintf("version %d, keys %x, values %s", config.SchemaVersion, keys.Fingerprint(), c.values.schema)
+	table.Wire = mvcc.Codec[K, V]{EncodeKey: keys.Append, DecodeKey: keys.Decode}
+	if c.values.encode != nil {
+		table.Wire.EncodeValue, table.Wire.DecodeValue = c.values.encodeWithinLimit, c.values.decode
+	}
 	if config.usesDisk() {
-		keys, err := codec.ForKey[K]()
-		if err != nil {
-			return table, err
-		}
-		table.Schema = fmt.Sprintf("version %d, keys %x, values %s", config.SchemaVersion, keys.Fingerprint(), c.values.schema)
-		table.Codec = &mvcc.Codec[K, V]{
-			EncodeKey: keys.Append, DecodeKey: keys.Decode, EncodeValue: c.values.encodeWithinLimit, DecodeValue: c.values.decode,
-		}
+		table.Codec = new(table.Wire)
 	}
 	return table, nil
 }

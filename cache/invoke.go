@@ -38,7 +38,7 @@ func (e *MutableEntry[K, V]) Set(value V) {
 // SetWith is Set with options.
 func (e *MutableEntry[K, V]) SetWith(value V, options EntryOptions) {
 	e.Set(value)
-	e.options = (*mvcc.Options)(&options)
+	e.options = options.internal()
 }
 
 // Remove takes the entry's value away.
@@ -54,6 +54,9 @@ func (e *MutableEntry[K, V]) Remove() {
 // Process must not change its key through the cache. It runs again if another goroutine in the same
 // transaction does so meanwhile.
 func (c *Cache[K, V]) Invoke(ctx context.Context, key K, process func(*MutableEntry[K, V]) error) error {
+	if err := c.checkKnowsAbsence("Invoke"); err != nil {
+		return err
+	}
 	branch, err := c.join(ctx, key)
 	if err != nil {
 		return err
@@ -66,6 +69,9 @@ func (c *Cache[K, V]) Invoke(ctx context.Context, key K, process func(*MutableEn
 // InvokeAll is Invoke for each key, with one call of the writer. It returns the errors of the keys for which
 // process failed; the others' changes stand. If err is not nil, none does.
 func (c *Cache[K, V]) InvokeAll(ctx context.Context, keys []K, process func(*MutableEntry[K, V]) error) (failed map[K]error, err error) {
+	if err := c.checkKnowsAbsence("InvokeAll"); err != nil {
+		return nil, err
+	}
 	branch, err := c.join(ctx, keys...)
 	if err != nil {
 		return nil, err

@@ -45,6 +45,34 @@ type Event[K comparable, V any] struct {
 	Value V
 	// Old is the value that was replaced or taken away, if the listener asked for old values.
 	Old V
+	// Remote says that another replica made the change. Values do not travel with it, so both are zero.
+	Remote bool
+}
+
+// Scope says whose changes a listener hears of, in a cluster.
+type Scope uint8
+
+// The scopes.
+const (
+	// AllScopes is both of the others.
+	AllScopes Scope = iota
+	// LocalScope is what happens in this process.
+	LocalScope
+	// RemoteScope is the other replicas' commits: Created, Updated or Removed for each key as its writer saw
+	// it, and Removed for each entry that an invalidated tag takes from this replica. They are handled in the
+	// background, dropped if the queue is full, and missed if the replica falls so far behind that it drops
+	// all it holds. Those that arrive together are in no order.
+	RemoteScope
+)
+
+func (s Scope) kinds(wanted EventKind) (kinds mvcc.EventKind) {
+	if s != RemoteScope {
+		kinds |= mvcc.EventKind(wanted)
+	}
+	if s != LocalScope {
+		kinds |= mvcc.Remotely(mvcc.EventKind(wanted))
+	}
+	return kinds
 }
 
 // Listener hears of a cache's events: each once, one at a time, and in commit order for each key.
@@ -58,6 +86,8 @@ type Listener[K comparable, V any] struct {
 	Handle func(ctx context.Context, event Event[K, V])
 	// Kinds are the events to hear of. Zero means all but Read.
 	Kinds EventKind
+	// Scope is AllScopes by default.
+	Scope Scope
 	// Filter passes the events that Handle is to get.
 	Filter func(Event[K, V]) bool
 	// OldValues fills Event.Old.
@@ -76,14 +106,14 @@ const defaultQueueSize = 4096
 // Listen registers a listener until unregister is called, which drops its queue. Neither is part of a
 // transaction.
 func (c *Cache[K, V]) Listen(listener Listener[K, V]) (unregister func(), err error) {
-	if listener.Handle == nil || listener.QueueSize < 0 {
-		return nil, fmt.Errorf("cache %q: a listener needs Handle, and a QueueSize of zero or more", c.name)
+	if listener.Handle == nil || listener.QueueSize < 0 || listener.Scope > RemoteScope {
+		return nil, fmt.Errorf("cache %q: a listener needs Handle, a QueueSize of zero or more, and a constant for its Scope", c.name)
 	}
 	if err := c.table.Err(); err != nil {
 		return nil, err
 	}
 	return c.table.Events.Add(listen.Config[mvcc.Event[K, V]]{
-		Kinds:        mvcc.EventKind(cmp.Or(listener.Kinds, Created|Updated|Removed|Expired|Evicted)),
+		Kinds:        listener.Scope.kinds(cmp.Or(listener.Kinds, Created|Updated|Removed|Expired|Evicted)),
 		Synchronous:  listener.Synchronous,
 		Room:         cmp.Or(listener.QueueSize, defaultQueueSize),
 		DropWhenFull: listener.DropWhenFull,
@@ -100,7 +130,8 @@ func (c *Cache[K, V]) Listen(listener Listener[K, V]) (unregister func(), err er
 
 // OnInvalidate calls handle with the tags of each transaction that invalidates some, whether or not any entry
 // had them, until unregister is called. That is the place to purge a cache outside the process. It runs as a
-// synchronous [Listener] does, and also when the outcome is unknown.
+// synchronous [Listener] does, and also when the outcome is unknown. It hears of the other replicas'
+// invalidations too, as [RemoteScope] describes.
 func (m *Manager) OnInvalidate(handle func(ctx context.Context, tags []string)) (unregister func()) {
 	return m.engine.Invalidations.Add(listen.Config[[]string]{
 		Kinds: mvcc.Invalidated, Synchronous: true, Room: defaultQueueSize,
@@ -109,7 +140,10 @@ func (m *Manager) OnInvalidate(handle func(ctx context.Context, tags []string)) 
 }
 
 func (c *Cache[K, V]) copyEvent(stored mvcc.Event[K, V], withOld bool) (event Event[K, V], err error) {
-	event.Kind, event.Key = EventKind(stored.Kind), stored.Key
+	event.Kind, event.Key, event.Remote = EventKind(stored.Kind), stored.Key, stored.Remote
+	if event.Remote {
+		return event, nil
+	}
 	event.Value, err = c.values.copy(stored.Value)
 	if err == nil && withOld && event.Kind&(Created|Read) == 0 {
 		event.Old, err = c.values.copy(stored.Old)

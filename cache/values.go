@@ -36,7 +36,7 @@ func newValues[K comparable, V any](config *Config[K, V]) (*values[V], error) {
 		v.clone, v.equal, v.decode = builtIn.Clone, builtIn.Equal, contained(builtIn.Decode)
 		v.encode = func(value V) ([]byte, error) { return builtIn.Append(nil, value) }
 		v.schema = fmt.Sprintf("%x", builtIn.Fingerprint())
-	case config.ByReference && !config.usesDisk():
+	case config.ByReference && !config.encodes():
 		v.equal = func(a, b V) bool { return reflect.DeepEqual(a, b) }
 	default:
 		return nil, err

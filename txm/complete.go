@@ -104,6 +104,7 @@ func (t *Transaction) commit(ctx context.Context) error {
 		t.runBefore(ctx, before)
 		t.mu.Lock()
 	}
+	t.announceLocked(ctx)
 	if t.doom == nil && t.extras != nil && t.extras.changingSavepoints {
 		t.doom = errors.New("another goroutine was in the middle of a savepoint operation")
 	}

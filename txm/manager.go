@@ -99,7 +99,7 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 		return nil, err
 	}
 	m := &Manager{timeout: cmp.Or(config.Timeout, defaultTimeout), resourceTimeouts: maps.Clone(config.ResourceTimeouts)}
-	m.live.init()
+	m.live.init(m)
 	m.node = &settle.Node{
 		Manager:   &m.live,
 		Store:     (*logstore.Store)(config.Log),

@@ -90,6 +90,7 @@ type commit struct {
 	sole *remote
 	// foreign are the local branches whose write sets belong in a log other than the manager's.
 	foreign []settle.LocalBranch
+	news    []participant.News
 	// apart says that the last resource has no writing branch, and commits the record by itself.
 	apart bool
 }

@@ -14,7 +14,8 @@ const never = time.Duration(math.MaxInt64)
 // registry is a manager's live transactions, oldest first. One timer serves all their timeouts, so a
 // transaction that ends in time costs no timer operation.
 type registry struct {
-	epoch time.Time // deadlines are offsets from it
+	manager *Manager
+	epoch   time.Time // deadlines are offsets from it
 
 	mu          sync.Mutex
 	first, last *Transaction
@@ -28,8 +29,8 @@ type registry struct {
 	busy sync.WaitGroup
 }
 
-func (r *registry) init() {
-	r.epoch, r.alarm = time.Now(), never
+func (r *registry) init(manager *Manager) {
+	r.manager, r.epoch, r.alarm = manager, time.Now(), never
 	r.timer = time.AfterFunc(time.Hour, r.expire)
 	r.timer.Stop()
 }

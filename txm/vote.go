@@ -50,10 +50,14 @@ func (c *commit) vote(ctx context.Context) error {
 	if err := c.node.CanDecide(); err != nil {
 		return err
 	}
+	candidates, err := c.sendNews(writers)
+	if err != nil {
+		return err
+	}
 	if c.node.Diskless() {
 		return c.prepareForCluster(ctx, writers)
 	}
-	if last := chooseLast(writers); last != nil {
+	if last := chooseLast(candidates); last != nil {
 		return c.prepareForLastResource(ctx, last.Resource, slices.DeleteFunc(writers, func(b *remote) bool { return b == last }))
 	}
 	return c.prepareForDecision(ctx, writers)
@@ -80,6 +84,9 @@ func (c *commit) guard(ctx context.Context) error {
 			return err
 		}
 		c.Local = c.Local || writes.Changed || len(writes.Set) > 0
+		if writes.News != nil {
+			c.news = append(c.news, writes.News)
+		}
 		if len(writes.Set) == 0 {
 			continue
 		}

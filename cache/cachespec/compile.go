@@ -203,6 +203,7 @@ func (c *compiler) cacheRule(id CacheID, d *definition, inherited *Properties) *
 	rule.metadata = Metadata{
 		Timeout: id.Timeout, Inactivity: id.Inactivity, Priority: min(max(id.Priority, 1), maxPriority),
 		MemoryOnly: rule.properties.MemoryOnly, EdgeCacheable: rule.properties.EdgeCacheable, ExternalCache: rule.properties.ExternalCache,
+		Sharing: rule.properties.Sharing,
 	}
 	for _, component := range id.Components {
 		rule.components = append(rule.components, c.component(component, d.class))

@@ -90,6 +90,7 @@ type Metadata struct {
 	// These are as in [Properties].
 	DoNotCache, MemoryOnly, EdgeCacheable bool
 	ExternalCache                         string
+	Sharing                               Sharing
 }
 
 func (c Config) withDefaults() *Config {

@@ -124,6 +124,7 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 		Tags:              made.IDs,
 		Priority:          min(max(metadata.Priority, 1), maxPriority) - 1,
 		MemoryOnly:        metadata.MemoryOnly || !made.fitsOnDisk(),
+		Sharing:           sharingOf(metadata.Sharing),
 	}
 	if !made.Expires.IsZero() {
 		options.ExpireAfterWrite = max(time.Until(made.Expires), 1)
@@ -161,6 +162,11 @@ func whenFinished(tx xa.Transaction) <-chan struct{} {
 		return finished
 	}
 	return tx.Done()
+}
+
+func sharingOf(policy Sharing) cache.Sharing {
+	policy, _ = canonical(policy, sharings)
+	return map[Sharing]cache.Sharing{SharedPush: cache.Push, SharedPull: cache.Pull, SharedPushPull: cache.PushPull}[policy]
 }
 
 func (f *fill) isGated() bool {

@@ -76,10 +76,15 @@ func (h *Hub[E]) all() []*listener[E] {
 }
 
 // Post queues an event. It neither waits nor runs a listener.
-func (h *Hub[E]) Post(kind Kind, event E) {
+func (h *Hub[E]) Post(kind Kind, event E) { h.post(kind, event, false) }
+
+// Offer is Post for a poster that cannot be held back. A listener whose queue is full misses the event.
+func (h *Hub[E]) Offer(kind Kind, event E) { h.post(kind, event, true) }
+
+func (h *Hub[E]) post(kind Kind, event E, dropWhenFull bool) {
 	for _, l := range h.all() {
 		if l.Kinds&kind != 0 {
-			l.post(event)
+			l.post(event, dropWhenFull)
 		}
 	}
 }
@@ -130,12 +135,12 @@ type listener[E any] struct {
 	progress   chan struct{} // closed at the next change, if anyone waits
 }
 
-func (l *listener[E]) post(event E) {
+func (l *listener[E]) post(event E, dropWhenFull bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
 	case l.stopped:
-	case len(l.queue) >= l.Room && (l.DropWhenFull || l.stalled):
+	case len(l.queue) >= l.Room && (dropWhenFull || l.DropWhenFull || l.stalled):
 		l.hub.OnDrop()
 	default:
 		l.queue = append(l.queue, event)

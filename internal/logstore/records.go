@@ -24,6 +24,8 @@ type Decision struct {
 	Local bool `cbor:"6,keyasint,omitempty"`
 	// Origin is the transaction's span, for recovery's to link to.
 	Origin []byte `cbor:"7,keyasint,omitempty"`
+	// Holder is the database whose replicas must hear when all the branches have committed.
+	Holder string `cbor:"8,keyasint,omitempty"`
 }
 
 // PreparedBranch is a branch that a decision waits for.

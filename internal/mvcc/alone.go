@@ -9,15 +9,20 @@ import (
 )
 
 // aloneAttempts bounds the runs of a call that commits by itself. It loses only by a deadlock, since it may
-// lock a key before it knows its tags, or by a change to every key.
+// lock a key before it knows its tags, by a change to every key, or to another replica's blind write.
 const aloneAttempts = 16
 
 // alone runs work in a branch of its own, and commits it. The last step, unless it is nil, runs at most
-// once, while the branch's keys are guarded, and can still undo it.
-func (e *Engine) alone(ctx context.Context, work func(*Branch) error, last func() error) error {
+// once, and can still undo it.
+func (e *Engine) alone(ctx context.Context, work func(context.Context, *Branch) error, last func(context.Context) error) error {
 	for attempt := 1; ; attempt++ {
-		b := soleBranch{Branch: e.newBranch(nil, endOfTime), last: last}
-		err := b.run(ctx, work)
+		var err error
+		b := soleBranch{last: last}
+		if e.Replicated() {
+			err = e.Local.RunAlone(ctx, nil, func(ctx context.Context) error { return b.runInCluster(ctx, e, work) })
+		} else {
+			err = b.run(ctx, e, work)
+		}
 		lost := errors.Is(err, lock.ErrDeadlock) || errors.Is(err, errChanged)
 		if !lost || b.reachedLast || attempt == aloneAttempts {
 			return err
@@ -27,16 +32,18 @@ func (e *Engine) alone(ctx context.Context, work func(*Branch) error, last func(
 
 type soleBranch struct {
 	*Branch
-	last        func() error
+	last        func(context.Context) error
 	reachedLast bool
 }
 
-func (b *soleBranch) run(ctx context.Context, work func(*Branch) error) error {
+// run takes the last step while the keys are guarded, since whatever that writes commits by itself.
+func (b *soleBranch) run(ctx context.Context, e *Engine, work func(context.Context, *Branch) error) error {
+	b.Branch = e.newBranch(nil, endOfTime)
 	defer func() { b.Finish(participant.RolledBack) }() // does nothing after a commit
-	if err := work(b.Branch); err != nil {
+	if err := work(ctx, b.Branch); err != nil {
 		return err
 	}
-	notify, err := b.engine.Local.CommitAlone(ctx, b)
+	notify, err := e.Local.CommitAlone(ctx, b)
 	if notify != nil {
 		notify(context.WithoutCancel(ctx))
 	}
@@ -46,9 +53,30 @@ func (b *soleBranch) run(ctx context.Context, work func(*Branch) error) error {
 // Prepare implements participant.Branch.
 func (b *soleBranch) Prepare(ctx context.Context) (participant.Writes, error) {
 	writes, err := b.Branch.Prepare(ctx)
-	if err != nil || b.last == nil {
-		return writes, err
+	if err == nil {
+		err = b.takeLastStep(ctx)
+	}
+	return writes, err
+}
+
+// runInCluster works in the transaction that ctx carries, which the last step shares.
+func (b *soleBranch) runInCluster(ctx context.Context, e *Engine, work func(context.Context, *Branch) error) (err error) {
+	if b.Branch, err = e.branchOf(ctx, false); err != nil {
+		return err
+	}
+	b.mu.Lock()
+	b.sole = true
+	b.mu.Unlock()
+	if err := work(ctx, b.Branch); err != nil {
+		return err
+	}
+	return b.takeLastStep(ctx)
+}
+
+func (b *soleBranch) takeLastStep(ctx context.Context) error {
+	if b.last == nil {
+		return nil
 	}
 	b.reachedLast = true
-	return writes, b.last()
+	return b.last(ctx)
 }

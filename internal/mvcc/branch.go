@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/disk"
 	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/logstore"
@@ -41,16 +42,19 @@ type Branch struct {
 	tx     transaction // nil for a single call that commits by itself
 	owner  lock.Owner
 	start  ticket
+	remote bool // it carries out other replicas' changes
 	// stamp is zero until the branch holds all its locks, and endOfTime while it reads the clock.
 	stamp atomic.Uint64
 
 	mu           sync.Mutex
 	state        branchState
-	writing      int // calls of a writer in progress
+	sole         bool // it is a single call, though in a cluster that has a transaction
+	writing      int  // calls of a writer in progress
 	began        Stamp
 	snapshot     ticket
 	snapshotAt   int64 // the time by which the snapshot judges expiry
 	hasSnapshot  bool
+	veil         *veil // of the snapshot
 	showsDirty   bool
 	progress     progress
 	savepoints   []progress
@@ -63,6 +67,7 @@ type Branch struct {
 	// Prepare and Finish alone use these.
 	entered, invalidating bool
 	lockedTags            []string
+	courier               Courier
 }
 
 // progress is how far a branch's work has come.
@@ -81,6 +86,10 @@ type anyPart interface {
 	prepare(w waiter, validateReads bool, set *logstore.WriteSet) error
 	finish(outcome participant.Outcome, touched Stamp) (needsFollowUp bool)
 	followUp(ctx context.Context)
+
+	listContestedLocked(unlocked change.Set) bool
+	confirmMisses(ctx context.Context, r *Replica) error
+	report(record *change.Record, values *[]change.Shared) error
 }
 
 // Begin implements participant.Engine.
@@ -96,7 +105,7 @@ func (e *Engine) Begin(tx xa.Transaction, began Stamp) (participant.Branch, erro
 }
 
 func (e *Engine) newBranch(tx transaction, began Stamp) *Branch {
-	b := &Branch{engine: e, tx: tx}
+	b := &Branch{engine: e, tx: tx, sole: tx == nil}
 	b.parts = b.firstParts[:0]
 	e.history.begin(&b.start, began)
 	b.began = b.start.stamp
@@ -114,13 +123,19 @@ func (b *Branch) lockForWork(snapshot bool) error {
 		b.mu.Unlock()
 		return fmt.Errorf("the transaction can only roll back: %w", err)
 	}
-	if snapshot && b.tx != nil && !b.hasSnapshot && b.engine.usesSnapshots.Load() {
+	if snapshot && !b.sole && !b.hasSnapshot && b.engine.usesSnapshots.Load() {
 		b.takeSnapshotLocked()
 	}
 	return nil
 }
 
 func (b *Branch) takeSnapshotLocked() {
+	if r := b.engine.replica.Load(); r != nil {
+		// What is veiled now may be removed later, and the snapshot would then find it in the past.
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		b.veil = b.engine.readVeil()
+	}
 	b.engine.history.snapshot(&b.snapshot)
 	b.hasSnapshot = true
 	if b.engine.usesExpiry.Load() {
@@ -204,6 +219,20 @@ func (b *Branch) Release(depth int) {
 
 // Prepare implements participant.Branch.
 func (b *Branch) Prepare(ctx context.Context) (participant.Writes, error) {
+	w := waiter{ctx: ctx, engine: b.engine, branch: b, patience: b.engine.LockWait}
+	r := b.engine.replica.Load()
+	if r == nil {
+		return b.prepare(w)
+	}
+	position := r.link.Position()
+	writes, err := b.prepare(w)
+	if err == nil && writes.Changed {
+		writes.News, err = b.news(position)
+	}
+	return writes, err
+}
+
+func (b *Branch) prepare(w waiter) (participant.Writes, error) {
 	if err := b.stopWork(); err != nil {
 		return participant.Writes{}, err
 	}
@@ -211,7 +240,6 @@ func (b *Branch) Prepare(ctx context.Context) (participant.Writes, error) {
 		return participant.Writes{}, err
 	}
 	b.entered = true
-	w := waiter{ctx: ctx, engine: b.engine, branch: b, patience: b.engine.LockWait}
 	if err := b.lockTags(w); err != nil {
 		return participant.Writes{}, err
 	}
@@ -245,6 +273,12 @@ func (b *Branch) stopWork() error {
 		return errors.New("a cache's writer is still running; finish all work before the commit")
 	}
 	return nil
+}
+
+func (b *Branch) isChanging() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.progress.writes > 0
 }
 
 func (b *Branch) isWholeTransaction() bool {

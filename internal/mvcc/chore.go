@@ -44,6 +44,14 @@ func (c *chore) soon(delay time.Duration) {
 	}
 }
 
+// notBefore has the next run start after delay, even if an earlier one is planned.
+func (c *chore) notBefore(delay time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.due.Store(c.engine.now() + int64(delay))
+	c.armLocked()
+}
+
 func (c *chore) armLocked() {
 	due := c.due.Load()
 	if c.stopped || c.running != nil || due == math.MaxInt64 {

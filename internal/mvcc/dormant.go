@@ -2,7 +2,6 @@ package mvcc
 
 import (
 	"context"
-	"slices"
 
 	"github.com/xacache/xacache/internal/eviction"
 	"github.com/xacache/xacache/internal/lock"
@@ -24,7 +23,7 @@ func (e *Engine) openDormantTables() error {
 	}
 	shelves, err := shelf.List(e.area)
 	for _, s := range shelves {
-		config := Config[string, struct{}]{Name: s.Name(), Codec: rawCodec, Durable: true, Limits: eviction.Limits{Entries: 1}}
+		config := Config[string, struct{}]{Name: s.Name(), Codec: rawCodec, Wire: *rawCodec, Durable: true, Limits: eviction.Limits{Entries: 1}}
 		t := newTable(e, config, s)
 		t.dormant = true
 		e.replaceTable(nil, t)
@@ -34,9 +33,7 @@ func (e *Engine) openDormantTables() error {
 
 // holdDormant returns the dormant table of that name, if any, and keeps invalidations away until release.
 func (e *Engine) holdDormant(name string) (dormant table, release func(), err error) {
-	tables := e.allTables()
-	i := slices.IndexFunc(tables, func(t table) bool { return t.describe().name == name })
-	if i < 0 {
+	if dormant = tableNamed(e.allTables(), name); dormant == nil {
 		return nil, func() {}, nil
 	}
 	owner := new(lock.Owner)
@@ -44,7 +41,7 @@ func (e *Engine) holdDormant(name string) (dormant table, release func(), err er
 	if err := e.catalog.acquire(w, owner, lock.Write); err != nil {
 		return nil, nil, err
 	}
-	return tables[i], func() { e.catalog.release(owner) }, nil
+	return dormant, func() { e.catalog.release(owner) }, nil
 }
 
 // DestroyDormant deletes what is stored under a name that no table has. It reports whether there was any.

@@ -2,10 +2,12 @@ package mvcc
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/eviction"
 )
 
@@ -16,6 +18,7 @@ type Options struct {
 	Tags              []string
 	Priority          int
 	MemoryOnly        bool
+	Sharing           change.Sharing
 }
 
 // draft is a value that is ready to be published. All of the application's code has run by then.
@@ -24,12 +27,7 @@ type draft[V any] struct {
 	encoded []byte      // nil unless the value goes to disk
 }
 
-func (d draft[V]) tags() []string {
-	if d.version == nil {
-		return nil
-	}
-	return d.version.tags
-}
+func (d draft[V]) tags() []string { return d.version.tagsOrNil() }
 
 // Change is a put or a removal.
 type Change[K comparable, V any] struct {
@@ -82,7 +80,7 @@ func (t *Table[K, V]) newDraft(key K, value V, options *Options, loaded bool) (d
 // isSimple reports whether a value with the default options can share its traits.
 func (t *Table[K, V]) isSimple() bool {
 	return t.ExpireAfterWrite|t.ExpireAfterAccess|t.RefreshAfterWrite == 0 &&
-		t.Weigh == nil && t.Tags == nil && t.Codec == nil && !t.rules.ReadsUncommitted
+		t.Weigh == nil && t.Tags == nil && t.Codec == nil && !t.rules.ReadsUncommitted && !t.Sharing.Shares()
 }
 
 func (t *Table[K, V]) newTraits(key K, value V, options *Options) (*traits, error) {
@@ -92,6 +90,12 @@ func (t *Table[K, V]) newTraits(key K, value V, options *Options) (*traits, erro
 		afterWrite:  int64(cmp.Or(options.ExpireAfterWrite, t.ExpireAfterWrite)),
 		afterAccess: int64(cmp.Or(options.ExpireAfterAccess, t.ExpireAfterAccess)),
 		tags:        slices.Clone(options.Tags),
+	}
+	if !options.MemoryOnly {
+		traits.sharing = cmp.Or(options.Sharing, t.Sharing)
+	}
+	if traits.sharing > change.PushPull || traits.sharing.Shares() && t.Wire.EncodeValue == nil {
+		return nil, errors.New("the entry cannot be shared; use a constant for its Sharing, and set Config.Codec if its type needs one")
 	}
 	traits.plain = traits.afterWrite|traits.afterAccess|int64(t.RefreshAfterWrite) == 0
 	if !traits.plain && !t.engine.usesExpiry.Load() {

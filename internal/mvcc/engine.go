@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/listen"
 	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/logstore"
@@ -61,7 +62,10 @@ type Engine struct {
 	defeated, lost atomic.Uint64
 
 	// Features that cost the others nothing until their first use.
-	usesSnapshots, usesExpiry, usesDirtyReads, usesLocalTx atomic.Bool
+	usesSnapshots, usesExpiry, usesDirtyReads, usesLocalTx, usesStrictSnapshots atomic.Bool
+
+	replica atomic.Pointer[Replica] // nil until the engine joins a cluster
+	joining sync.Mutex              // orders that against the creation of tables
 
 	history history
 	tags    tagSet
@@ -84,6 +88,11 @@ type table interface {
 	restoreShelf() error
 	saveDeadlines()
 	close()
+
+	bufferRemoval(b *Branch, item change.Item)
+	postRemote(c *change.Cache)
+	kickListeners()
+	fetch(ctx context.Context, r *Replica, keys []string)
 }
 
 // NewEngine returns the engine of resource.
@@ -138,6 +147,9 @@ func (e *Engine) Close() {
 	e.Local.Close()
 	e.awaitLoads()
 	e.reclaim.stop()
+	if r := e.replica.Load(); r != nil {
+		r.patient.stop()
+	}
 	e.Invalidations.Close()
 	for _, t := range e.allTables() {
 		t.close()

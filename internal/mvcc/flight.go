@@ -60,11 +60,14 @@ func (t *Table[K, V]) loadShared(ctx context.Context, keys []K, loader *Loader[K
 
 // peek returns a key's touch, and its version if that was loaded and is good. A guarded key is being touched.
 func (t *Table[K, V]) peek(key K) (loaded *version[V], touched Stamp) {
-	r := t.era.Load()
+	veil, r := t.engine.readVeil(), t.era.Load()
 	s := r.lockShard(t.hash(key))
 	defer s.mu.Unlock()
 	e := r.lookup(key)
 	if r.guard.Load() != nil || e != nil && e.guard() != nil {
+		return nil, endOfTime
+	}
+	if veil != nil && t.veiled(veil, key, t.tagsInMemory(key)) {
 		return nil, endOfTime
 	}
 	if e != nil && !t.hasDirtyWrites() {
@@ -77,8 +80,9 @@ func (t *Table[K, V]) peek(key K) (loaded *version[V], touched Stamp) {
 
 // overtaken reports whether a commit may have changed what a load is reading.
 func (t *Table[K, V]) overtaken(l *sharedLoad[K, V], touched Stamp) bool {
+	veil := t.engine.readVeil()
 	return touched > l.start.stamp || t.engine.Local.Unsettled() ||
-		(t.Tags != nil || l.loader.SetsTags) && t.engine.tags.anyTouchedSince(l.start.stamp)
+		(t.Tags != nil || l.loader.SetsTags) && (veil != nil && veil.hasTags || t.engine.tags.anyTouchedSince(l.start.stamp))
 }
 
 func (t *Table[K, V]) boardLocked(l *sharedLoad[K, V], key K) *flight[K, V] {

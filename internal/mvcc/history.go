@@ -119,12 +119,18 @@ func (h *history) passed(stamp Stamp) bool { return uint64(stamp) <= h.horizon.L
 
 // advance moves the horizon up to limit, or as near as the tickets allow.
 func (h *history) advance(limit Stamp) Stamp {
+	limit = h.oldest(limit)
+	h.horizon.Store(uint64(limit))
+	return limit
+}
+
+// oldest returns the earliest of limit and the live starts.
+func (h *history) oldest(limit Stamp) Stamp {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for t := h.starts.first; t != nil; t = t.next {
 		limit = min(limit, t.stamp)
 	}
-	h.horizon.Store(uint64(limit))
 	return limit
 }
 

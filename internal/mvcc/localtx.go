@@ -50,6 +50,14 @@ func (e *Engine) InTransaction(ctx context.Context, localOnly bool) bool {
 // BranchOf returns the engine's branch of the transaction in ctx, or nil if there is none. A global
 // transaction comes before a local one, unless localOnly.
 func (e *Engine) BranchOf(ctx context.Context, localOnly bool) (*Branch, error) {
+	b, err := e.branchOf(ctx, localOnly)
+	if b != nil && err == nil && e.usesStrictSnapshots.Load() {
+		err = b.syncBeforeSnapshot(ctx)
+	}
+	return b, err
+}
+
+func (e *Engine) branchOf(ctx context.Context, localOnly bool) (*Branch, error) {
 	if tx := xa.FromContext(ctx); tx != nil && !localOnly {
 		branch, err := e.Local.Branch(ctx, tx)
 		if err != nil {
@@ -141,6 +149,10 @@ func (tx *LocalTx) Commit(ctx context.Context) error {
 	}
 	if !tx.end(errCommitBegun) {
 		return tx.Err()
+	}
+	if b := tx.branch; b.engine.Replicated() && b.isChanging() {
+		defer close(tx.done)
+		return b.engine.Local.RunAlone(ctx, b, func(context.Context) error { return nil })
 	}
 	notify, err := tx.branch.engine.Local.CommitAlone(ctx, tx.branch)
 	close(tx.done)

@@ -19,6 +19,7 @@ type part[K comparable, V any] struct {
 	scanned   bool                 // and so must all other keys
 	locked    []held[K, V]         // by LockAll
 	hasGate   bool
+	cluster   *partInCluster[K]
 
 	// Prepare and Finish alone use these.
 	invalidates bool
@@ -38,6 +39,8 @@ type part[K comparable, V any] struct {
 type write[V any] struct {
 	draft[V]
 	basis Stamp // if not zero, a change to the key after this is a conflict
+	// conditional says that it was decided on what the key had.
+	conditional bool
 }
 
 // load is a loader's answer that is private to its branch.

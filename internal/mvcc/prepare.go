@@ -124,7 +124,7 @@ func (p *part[K, V]) listClaims(w waiter, snapshot Stamp, validateReads bool, se
 	t := p.table
 	p.claims = slices.Grow(p.claims, len(p.writes.notes))
 	for n := range p.writes.latest() {
-		c := claim[K, V]{key: n.key, hash: t.hash(n.key), want: wantWritten, since: cmp.Or(snapshot, n.item.basis), seq: n.seq}
+		c := claim[K, V]{key: n.key, hash: t.hash(n.key), want: wantWritten, since: cmp.Or(snapshot, n.item.basis, p.lockStamp(n.key)), seq: n.seq}
 		if p.stands(n.item.draft, n.seq) {
 			c.next = n.item.draft
 		}
@@ -203,8 +203,16 @@ func (p *part[K, V]) lockClaim(w waiter, c *claim[K, V]) error {
 		return nil
 	}
 	// The value may be a row that was only read, and has changed since. The loader will know.
-	if t.Loads && c.next.version != nil && (r.touchedLocked(s, e) > b.began || t.engine.Local.Unsettled() ||
-		t.engine.tags.touchedSince(c.next.tags(), b.began, false)) {
+	overtaken := t.Loads && c.next.version != nil && (r.touchedLocked(s, e) > b.began || t.engine.Local.Unsettled() ||
+		t.engine.tags.touchedSince(c.next.tags(), b.began, false))
+	if replica := t.engine.replica.Load(); replica != nil && !b.remote {
+		remotely, err := p.judgeRemotely(replica, c)
+		if err != nil {
+			return err
+		}
+		overtaken = overtaken || remotely
+	}
+	if overtaken {
 		c.next = draft[V]{}
 		t.stats.add(overtakenPuts, 1)
 	}
@@ -242,7 +250,7 @@ func (p *part[K, V]) prepareClearing(w waiter, set *logstore.WriteSet) error {
 		if old, found := seen.value(); found {
 			p.swept.count++
 			if t.Events.Wants(Removed) {
-				p.swept.events = append(p.swept.events, Event[K, V]{Removed, key, old, old})
+				p.swept.events = append(p.swept.events, Event[K, V]{Kind: Removed, Key: key, Value: old, Old: old})
 			}
 		}
 		p.era.evict()

@@ -52,8 +52,13 @@ func (p *part[K, V]) finishClaim(c *claim[K, V], known bool, touched Stamp) {
 		next := p.outcomeOf(c, known, touched)
 		if known {
 			r.account(c.old, next)
-			r.publishLocked(s, e, e.head.Load(), next)
+		}
+		if old := e.head.Load(); known && !p.branch.remote {
+			r.publishLocked(s, e, old, next)
 		} else {
+			if known && c.want == wantUntagged && p.table.live(old) {
+				p.table.Events.Offer(Remotely(Removed), Event[K, V]{Kind: Removed, Key: c.key, Remote: true})
+			}
 			r.replaceLocked(s, e, next)
 			s.changed = max(s.changed, next.stamp)
 		}

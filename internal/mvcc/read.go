@@ -21,6 +21,9 @@ const (
 // Hit returns a pointer to the value that Get would return outside a transaction, or nil if it would take
 // more than a look to tell. It takes no lock.
 func (t *Table[K, V]) Hit(key K) *V {
+	if !t.mayHit() {
+		return nil
+	}
 	r := t.era.Load()
 	e := r.lookup(key)
 	if e == nil || e.guard() != nil || r.guard.Load() != nil || t.Events.Wants(Read) || t.hasDirtyWrites() {
@@ -101,6 +104,10 @@ func (t *Table[K, V]) eraAt(w waiter, at view) (*era[K, V], error) {
 
 // committed reads a key's committed state.
 func (t *Table[K, V]) committed(w waiter, key K, at view) (seen sighting[K, V], err error) {
+	veil := t.engine.readVeil()
+	if at.isSnapshot {
+		veil = w.branch.veil
+	}
 	for {
 		r, err := t.eraAt(w, at)
 		if err != nil {
@@ -115,6 +122,9 @@ func (t *Table[K, V]) committed(w waiter, key K, at view) (seen sighting[K, V], 
 		if err != nil || at.isSnapshot || r == t.era.Load() {
 			if t.closed.Load() {
 				err = ErrClosed
+			}
+			if t.veiled(veil, key, seen.version.tagsOrNil()) {
+				seen.version, seen.entry, seen.touched = nil, nil, endOfTime
 			}
 			return seen, err
 		}
@@ -206,6 +216,9 @@ func (t *Table[K, V]) lookInside(w waiter, key K, dirty bool) (seen sighting[K, 
 		if seen, err = t.shared(w, key, at, dirty); err != nil {
 			return seen, err
 		}
+	}
+	if t.Sharing.Shares() && !own.decides && !seen.found() && t.engine.Replicated() {
+		t.noteMiss(b, key)
 	}
 	seen.ownSeq = own.seq
 	if own.decides {

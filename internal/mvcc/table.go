@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/eviction"
 	"github.com/xacache/xacache/internal/listen"
 	"github.com/xacache/xacache/internal/lock"
@@ -42,6 +43,13 @@ type Config[K comparable, V any] struct {
 	Durable      bool
 	Schema       string
 	MaxDiskBytes int64
+
+	// Wire is the codec between replicas. It lacks the functions for keys or values that have no encoding.
+	Wire    Codec[K, V]
+	Sharing change.Sharing
+	Strict  bool
+	// Unfit says why the table cannot be in a cluster, or is nil.
+	Unfit error
 }
 
 // Codec turns keys and values into bytes and back. Its functions do not panic.
@@ -84,6 +92,7 @@ type tableInfo struct {
 	stats   *counters
 	shelf   *shelf.Shelf // nil without a disk
 	dormant bool
+	unfit   error
 }
 
 func (i *tableInfo) describe() *tableInfo { return i }
@@ -99,7 +108,7 @@ func (i *tableInfo) fail(err error) error {
 func newTable[K comparable, V any](e *Engine, config Config[K, V], onDisk *shelf.Shelf) *Table[K, V] {
 	t := &Table[K, V]{
 		Config: config, engine: e, rules: config.Level.Rules(), seed: maphash.MakeSeed(), flights: map[K]*flight[K, V]{},
-		tableInfo: tableInfo{name: config.Name, order: participant.Tick(), stats: new(counters), shelf: onDisk},
+		tableInfo: tableInfo{name: config.Name, order: participant.Tick(), stats: new(counters), shelf: onDisk, unfit: config.Unfit},
 	}
 	t.Events.Logger, t.Events.Patience, t.Events.Detach = e.Logger.With("cache", t.name), e.LockWait, Detach
 	t.Events.OnDrop = func() { t.stats.add(droppedEvents, 1) }
@@ -117,6 +126,12 @@ func Create[K comparable, V any](e *Engine, config Config[K, V]) (*Table[K, V], 
 		return nil, err
 	}
 	defer e.leave()
+	e.joining.Lock()
+	defer e.joining.Unlock()
+	replica := e.replica.Load()
+	if replica != nil && config.Unfit != nil {
+		return nil, config.Unfit
+	}
 	dormant, release, err := e.holdDormant(config.Name)
 	if err != nil {
 		return nil, err
@@ -129,15 +144,23 @@ func Create[K comparable, V any](e *Engine, config Config[K, V]) (*Table[K, V], 
 	t := newTable(e, config, onDisk)
 	if t.rules.ReadsSnapshot {
 		e.usesSnapshots.Store(true)
+		e.usesStrictSnapshots.CompareAndSwap(false, t.Strict)
 	}
 	if t.rules.ReadsUncommitted {
 		e.usesDirtyReads.Store(true)
 	}
 	if onDisk != nil {
 		e.usesExpiry.Store(true) // a stored entry may have a deadline
-		t.purgeSoon()
 	}
-	e.replaceTable(dormant, t)
+	if replica == nil {
+		e.replaceTable(dormant, t)
+	} else {
+		replica.admit(func(touched Stamp) {
+			t.era.Load().touched = touched
+			e.replaceTable(dormant, t)
+		})
+	}
+	t.purgeSoon()
 	if dormant != nil {
 		dormant.close()
 	}
@@ -223,11 +246,15 @@ const (
 	changeEvents = Read - 1
 )
 
+// Remotely returns the kinds under which another replica's events are posted.
+func Remotely(kinds EventKind) EventKind { return kinds << 8 }
+
 // Event is what happened to an entry.
 type Event[K comparable, V any] struct {
 	Kind       EventKind
 	Key        K
 	Value, Old V
+	Remote     bool
 }
 
 // post queues an event. The old version may be nil.

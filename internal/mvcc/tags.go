@@ -112,7 +112,7 @@ func (e *Engine) Invalidate(ctx context.Context, b *Branch, tags []string) error
 		return err
 	}
 	if b == nil {
-		return e.alone(ctx, func(b *Branch) error { return e.Invalidate(ctx, b, tags) }, nil)
+		return e.alone(ctx, func(ctx context.Context, b *Branch) error { return e.Invalidate(ctx, b, tags) }, nil)
 	}
 	if err := b.lockForWork(true); err != nil {
 		return err
@@ -187,7 +187,7 @@ const Invalidated EventKind = 1
 
 // announceTags reports whether it has posted the tags that b invalidates.
 func (b *Branch) announceTags() bool {
-	if !b.invalidating || !b.engine.Invalidations.Wants(Invalidated) {
+	if !b.invalidating || b.remote || !b.engine.Invalidations.Wants(Invalidated) {
 		return false
 	}
 	b.engine.Invalidations.Post(Invalidated, slices.DeleteFunc(slices.Clone(b.lockedTags), func(tag string) bool {

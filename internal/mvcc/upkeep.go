@@ -1,6 +1,7 @@
 package mvcc
 
 import (
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
@@ -16,6 +17,7 @@ type upkeep[K comparable, V any] struct {
 	set    logstore.WriteSet
 	sync   bool
 	steps  []upkeepStep[K, V]
+	shared []change.Shared // the fills that were kept, and are for the other replicas too
 }
 
 // upkeepStep is what to do in memory, under the shard's mutex, once the disk has been written.
@@ -130,24 +132,46 @@ const (
 
 // keep stores the fills that no commit has overtaken. The caller evicts and runs the listeners.
 func (t *Table[K, V]) keep(fills []fill[K, V]) {
-	for len(fills) > 0 && !t.engine.Local.Unsettled() {
+	var shared []*change.Shared
+	replica := t.engine.replica.Load()
+	if replica != nil {
+		for i := range fills {
+			shared = append(shared, t.sharedFill(&fills[i])) // before any lock, since a codec may run
+		}
+	}
+	for next := 0; next < len(fills) && !t.engine.Local.Unsettled(); {
+		var basis change.Basis
+		if replica != nil {
+			basis.Position = replica.link.Position()
+		}
 		u := t.beginUpkeep()
 		if u == nil {
 			return
 		}
-		for ; len(fills) > 0 && len(u.locked) < upkeepBatch && len(u.set) < upkeepBytes; fills = fills[1:] {
-			u.offer(fills[0])
+		for ; next < len(fills) && len(u.locked) < upkeepBatch && len(u.set) < upkeepBytes; next++ {
+			if replica == nil {
+				u.offer(fills[next], nil)
+			} else {
+				u.offer(fills[next], shared[next])
+			}
 		}
+		basis.Stamp = uint64(participant.Now()) // under the locks, so between the keys' commits
 		if u.finish() != nil {
 			return // the log reports it
+		}
+		if len(u.shared) > 0 {
+			replica.link.Share(basis, u.shared)
 		}
 	}
 }
 
-func (u *upkeep[K, V]) offer(f fill[K, V]) {
+func (u *upkeep[K, V]) offer(f fill[K, V], shared *change.Shared) {
 	r, t := u.era, u.era.table
 	e, old, touched := u.take(f.key)
 	if e == nil || touched > f.since || !u.takeTags(f.tags()) || t.engine.tags.touchedSince(f.tags(), f.since, false) {
+		return
+	}
+	if t.refusesFill(f.key, f.tags()) {
 		return
 	}
 	if t.live(old) && (!f.replaces || old.stamp > f.since) {
@@ -167,6 +191,9 @@ func (u *upkeep[K, V]) offer(f fill[K, V]) {
 		switch {
 		case r.touchedLocked(s, e) <= f.since:
 			t.announce(f.key, e.head.Load(), next)
+			if shared != nil {
+				u.shared = append(u.shared, *shared)
+			}
 		case u.store(f.key, next, draft[V]{}, 0): // defeated while the disk was being written
 			r.account(next, nil)
 			next = &version[V]{traits: absentTraits, stamp: next.stamp, touched: next.touched}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/shelf"
 )
 
@@ -17,6 +18,13 @@ type version[V any] struct {
 
 // changed returns the stamp of the key's last change, or one a little later.
 func (v *version[V]) changed() Stamp { return min(v.stamp, v.touched) }
+
+func (v *version[V]) tagsOrNil() []string {
+	if v == nil {
+		return nil
+	}
+	return v.tags
+}
 
 type kind uint8
 
@@ -35,6 +43,7 @@ type traits struct {
 	loaded     bool // copied from a database, not written
 	memoryOnly bool
 	priority   uint8
+	sharing    change.Sharing
 	weight     uint32
 	// tags stay on a version that lost its value while a snapshot needs it, so that an invalidation finds it.
 	tags    []string

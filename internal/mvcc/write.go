@@ -23,14 +23,14 @@ func (t *Table[K, V]) Apply(ctx context.Context, b *Branch, changes ...Change[K,
 		return t.buffer(b, changes, nil)
 	}
 	kept := slices.Clone(changes) // so that the paths above need not allocate them
-	return t.change(ctx, b, func(b *Branch) ([]Change[K, V], error) { return kept, t.buffer(b, kept, nil) })
+	return t.change(ctx, b, func(_ context.Context, b *Branch) ([]Change[K, V], error) { return kept, t.buffer(b, kept, nil) })
 }
 
 // applyAtOnce commits a change under its shard's mutex alone, if there is nothing to wait for.
 func (t *Table[K, V]) applyAtOnce(ctx context.Context, change *Change[K, V]) (existed, done bool) {
 	next := change.draft.version
 	if t.shelf != nil || t.Write != nil || t.rules.ReadsUncommitted || len(change.draft.tags()) > 0 ||
-		t.Loads && t.engine.Local.Unsettled() {
+		t.Loads && t.engine.Local.Unsettled() || t.engine.Replicated() {
 		return false, false
 	}
 	r := t.era.Load()
@@ -75,17 +75,21 @@ func (r *era[K, V]) publishLocked(s *shard[K, V], e *entry[K, V], old, next *ver
 	return existed
 }
 
-// change runs work, which buffers changes and returns them, and passes those to the writer. Outside a
-// transaction the writer's work commits by itself, so it runs last, while the keys are guarded.
-func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(*Branch) ([]Change[K, V], error)) (err error) {
+// change runs work, which buffers changes and returns them, and passes those to the writer.
+func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.Context, *Branch) ([]Change[K, V], error)) (err error) {
 	var changes []Change[K, V]
 	if b == nil {
-		return t.engine.alone(ctx,
-			func(b *Branch) (err error) { changes, err = work(b); return err },
-			func() error { return t.writeThrough(ctx, changes) })
+		var last func(context.Context) error
+		if t.Write != nil {
+			last = func(ctx context.Context) error { return t.writeThrough(ctx, changes) }
+		}
+		return t.engine.alone(t.callbackContext(ctx), func(ctx context.Context, b *Branch) (err error) {
+			changes, err = work(ctx, b)
+			return err
+		}, last)
 	}
 	if t.Write == nil {
-		_, err = work(b)
+		_, err = work(ctx, b)
 		return err
 	}
 	if err := b.lockForWork(false); err != nil {
@@ -95,11 +99,11 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(*Branch) 
 	b.mu.Unlock()
 	var failure error
 	defer func() { b.endWriting(failure) }()
-	if changes, err = work(b); err != nil {
+	if changes, err = work(ctx, b); err != nil {
 		return err
 	}
 	failure = errWriterPanicked
-	failure = t.writeThrough(ctx, changes)
+	failure = t.writeThrough(t.callbackContext(ctx), changes)
 	return failure
 }
 
@@ -116,10 +120,10 @@ func (b *Branch) endWriting(failure error) {
 }
 
 func (t *Table[K, V]) writeThrough(ctx context.Context, changes []Change[K, V]) error {
-	if t.Write == nil || len(changes) == 0 {
+	if len(changes) == 0 {
 		return nil
 	}
-	if err := t.Write(t.callbackContext(ctx), changes); err != nil {
+	if err := t.Write(ctx, changes); err != nil {
 		return fmt.Errorf("cache %q: writer: %w", t.name, err)
 	}
 	return nil
@@ -136,6 +140,7 @@ func (t *Table[K, V]) callbackContext(ctx context.Context) context.Context {
 type premise struct {
 	basis  Stamp
 	ownSeq uint64
+	blind  bool
 }
 
 // errRaced says that another goroutine in the same transaction changed a key in the meantime.
@@ -171,10 +176,10 @@ func (t *Table[K, V]) buffer(b *Branch, changes []Change[K, V], premises []premi
 	for i := range changes {
 		w := write[V]{draft: changes[i].draft}
 		if n := p.writes.find(changes[i].Key); n != nil {
-			w.basis = n.item.basis
+			w.basis, w.conditional = n.item.basis, n.item.conditional
 		}
-		if w.basis == 0 && premises != nil {
-			w.basis = premises[i].basis
+		if premises != nil {
+			w.basis, w.conditional = cmp.Or(w.basis, premises[i].basis), w.conditional || !premises[i].blind
 		}
 		p.writes.set(changes[i].Key, w, b.nextSeqLocked(), mark)
 	}
@@ -196,10 +201,23 @@ type Verdict[K comparable, V any] struct {
 // Modify reads each of the distinct keys, and makes the changes that decide asks for. If another goroutine
 // of the transaction changes one of them meanwhile, it starts again.
 func (t *Table[K, V]) Modify(ctx context.Context, b *Branch, keys []K, decide func(key K, old V, found bool) (Verdict[K, V], error)) error {
+	if b != nil {
+		if err := t.CatchUp(ctx, b, keys); err != nil {
+			return err
+		}
+	}
+	return t.modify(ctx, b, keys, t.Lock, decide)
+}
+
+// modify calls lock first, for a call that commits by itself.
+func (t *Table[K, V]) modify(ctx context.Context, b *Branch, keys []K, lock func(context.Context, *Branch, []K) error,
+	decide func(K, V, bool) (Verdict[K, V], error),
+) error {
 	defer t.flushReads(ctx)
-	return t.change(ctx, b, func(b *Branch) ([]Change[K, V], error) {
-		if b.tx == nil {
-			if err := t.Lock(ctx, b, keys); err != nil {
+	alone := b == nil
+	return t.change(ctx, b, func(ctx context.Context, b *Branch) ([]Change[K, V], error) {
+		if alone {
+			if err := lock(ctx, b, keys); err != nil {
 				return nil, err
 			}
 			b.began = participant.Now() // nothing was read before the wait
@@ -235,7 +253,7 @@ func (t *Table[K, V]) modifyOnce(ctx context.Context, b *Branch, keys []K, decid
 		}
 		readings = append(readings, reading{seen, verdict.Use})
 		if verdict.Changes {
-			changes, premises = append(changes, verdict.Change), append(premises, premise{seen.basis, seen.ownSeq})
+			changes, premises = append(changes, verdict.Change), append(premises, premise{seen.basis, seen.ownSeq, verdict.Blind})
 		}
 	}
 	if err := t.buffer(b, changes, premises); err != nil {
@@ -256,7 +274,7 @@ func (t *Table[K, V]) Remove(ctx context.Context, b *Branch, key K) (existed boo
 		}
 	}
 	var had bool
-	err = t.Modify(ctx, b, []K{key}, func(key K, _ V, found bool) (Verdict[K, V], error) {
+	err = t.modify(ctx, b, []K{key}, t.lockHere, func(key K, _ V, found bool) (Verdict[K, V], error) {
 		had = found
 		return Verdict[K, V]{Changes: true, Change: Change[K, V]{Key: key, Remove: true}, Blind: true}, nil
 	})
@@ -265,7 +283,7 @@ func (t *Table[K, V]) Remove(ctx context.Context, b *Branch, key K) (existed boo
 
 // Clear removes every entry. With announced, the writer, the listeners and the statistics hear of each.
 func (t *Table[K, V]) Clear(ctx context.Context, b *Branch, announced bool) error {
-	return t.change(ctx, b, func(b *Branch) (removals []Change[K, V], err error) {
+	return t.change(ctx, b, func(ctx context.Context, b *Branch) (removals []Change[K, V], err error) {
 		if announced && t.Write != nil {
 			err = t.each(ctx, b, 0, false, func(key K, _ V) bool {
 				removals = append(removals, Change[K, V]{Key: key, Remove: true})
@@ -293,6 +311,21 @@ func (t *Table[K, V]) Clear(ctx context.Context, b *Branch, announced bool) erro
 
 // Lock gives b the sole right to change the keys, until it ends.
 func (t *Table[K, V]) Lock(ctx context.Context, b *Branch, keys []K) error {
+	r := t.engine.replica.Load()
+	if r == nil {
+		return t.lockHere(ctx, b, keys)
+	}
+	if err := t.lockEverywhere(ctx, r, b, keys); err != nil {
+		return t.fail(err)
+	}
+	err := t.lockHere(ctx, b, keys)
+	if err == nil {
+		t.noteLocked(b, keys)
+	}
+	return err
+}
+
+func (t *Table[K, V]) lockHere(ctx context.Context, b *Branch, keys []K) error {
 	if err := t.Err(); err != nil || len(keys) == 0 {
 		return err
 	}

@@ -52,6 +52,8 @@ type Writes struct {
 	Changed bool
 	// Set is the durable part, for the resource's area. It implies Changed.
 	Set logstore.WriteSet
+	// News is for the resource's replicas, or nil. It implies Changed.
+	News News
 }
 
 // Transaction is our own manager's transaction, which holds local branches directly.

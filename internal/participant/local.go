@@ -19,6 +19,9 @@ type Local struct {
 	Area     *logstore.Area // nil for a volatile resource
 	engine   Engine
 
+	// Replicated is set for good once the resource has replicas. Its branches are then Announcers.
+	Replicated atomic.Bool
+
 	unsettled atomic.Int32 // attached managers whose earlier runs may still change a row
 
 	mu       sync.Mutex

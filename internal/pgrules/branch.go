@@ -22,6 +22,7 @@ type Branch struct {
 	resource *Resource
 	begin    string
 	locked   bool // the fence lock has been answered
+	riders   []Statement
 }
 
 // NewSession is sqlresource.Dialect's.

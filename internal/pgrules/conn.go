@@ -6,6 +6,7 @@ package pgrules
 
 import (
 	"context"
+	"database/sql/driver"
 	"strings"
 
 	"github.com/xacache/xacache/internal/sqlresource"
@@ -30,18 +31,17 @@ const (
 
 // Committer is the rest of a connection.
 type Committer interface {
-	// Commit runs first, unless its SQL is empty, and then COMMIT, in one round trip. The text of first
-	// is one of a few, and worth preparing. An error from NotSent says that COMMIT was not sent.
-	Commit(ctx context.Context, first Statement) (tag string, err error)
+	// Run runs the statements, in one round trip if the driver can.
+	Run(ctx context.Context, statements ...Statement) error
+	// Commit is Run with COMMIT at the end. An error from NotSent says that COMMIT was not sent.
+	Commit(ctx context.Context, first ...Statement) (tag string, err error)
 }
 
-// Statement is SQL with the parameters that a commit record needs: none, or $1 text, $2 int8 and $3 bytea.
+// Statement is SQL that returns no rows. Its text is one of a few, and worth preparing.
 type Statement struct {
-	SQL       string
-	HasRecord bool
-	Owner     string
-	Seq       int64
-	Data      []byte
+	SQL string
+	// Args are of type string, int64 or []byte, for parameters that the SQL casts to text, int8 or bytea.
+	Args []driver.Value
 }
 
 // NotSent marks an error of Committer.Commit that came before COMMIT was sent.

@@ -2,6 +2,7 @@ package pgrules
 
 import (
 	"context"
+	"database/sql/driver"
 	"fmt"
 	"strconv"
 
@@ -30,7 +31,7 @@ func (r *Resource) insertRecord(ctx context.Context, owner string, record *parti
 	if record.Checked {
 		insert = t.checked
 	}
-	return Statement{SQL: insert, HasRecord: true, Owner: owner, Seq: int64(record.Seq), Data: data}, nil
+	return Statement{SQL: insert, Args: []driver.Value{owner, int64(record.Seq), data}}, nil
 }
 
 func (t *tables) Enroll(ctx context.Context, conn Conn, run txid.Run) error {

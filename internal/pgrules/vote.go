@@ -23,7 +23,7 @@ func (b *Branch) CheckWrites(ctx context.Context, final bool) error {
 	if b.Wrote || !commitNow {
 		return nil
 	}
-	if err := b.commit(ctx, Statement{}); err != nil {
+	if err := b.commit(ctx); err != nil {
 		return err
 	}
 	b.EndSession(ctx)
@@ -51,6 +51,11 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 func (b *Branch) prepareScript(ctx context.Context) ([]string, error) {
 	if err := b.secure(ctx); err != nil {
 		return nil, err
+	}
+	if len(b.riders) > 0 {
+		if err := b.Conn().(Committer).Run(ctx, b.riders...); err != nil {
+			return nil, err
+		}
 	}
 	var script []string
 	if b.Configures || b.resource.config.RolesVary {
@@ -96,12 +101,14 @@ func (b *Branch) secure(ctx context.Context) error {
 
 // SendCommit is sqlresource.Session's.
 func (b *Branch) SendCommit(ctx context.Context, last *sqlresource.Last) (err error) {
-	var first Statement
+	first := b.riders
 	switch {
 	case last != nil && last.Record != nil:
-		first, err = b.resource.insertRecord(ctx, last.Owner, last.Record)
+		var insert Statement
+		insert, err = b.resource.insertRecord(ctx, last.Owner, last.Record)
+		first = append(first, insert)
 	case last != nil, b.Configures: // otherwise LockSQL has seen to the setting
-		first.SQL = flushCommit
+		first = append(first, Statement{SQL: flushCommit})
 	}
 	if err == nil {
 		err = b.secure(ctx)
@@ -109,7 +116,7 @@ func (b *Branch) SendCommit(ctx context.Context, last *sqlresource.Last) (err er
 	if err != nil {
 		return sqlresource.Refused(err)
 	}
-	if err = b.commit(ctx, first); err != nil && refused(err, b.Conn().Status()) {
+	if err = b.commit(ctx, first...); err != nil && refused(err, b.Conn().Status()) {
 		return sqlresource.Refused(b.resource.tables.Load().Explain(err))
 	}
 	return err
@@ -120,8 +127,8 @@ func (b *Branch) SendRollback(ctx context.Context) {
 	_, _ = b.Conn().Query(ctx, "rollback") // the status tells
 }
 
-func (b *Branch) commit(ctx context.Context, first Statement) error {
-	tag, err := b.Conn().(Committer).Commit(ctx, first)
+func (b *Branch) commit(ctx context.Context, first ...Statement) error {
+	tag, err := b.Conn().(Committer).Commit(ctx, first...)
 	if err == nil && tag == "ROLLBACK" {
 		return NotSent(errRolledBackInstead) // as certain as if it had not been
 	}

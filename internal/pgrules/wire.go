@@ -1,8 +1,12 @@
 package pgrules
 
 import (
+	"cmp"
 	"context"
-	"fmt"
+	"database/sql/driver"
+	"encoding/hex"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/xacache/xacache/internal/sqlresource"
@@ -78,20 +82,44 @@ func (c *wireConn) Failed(ctx context.Context, err error) error {
 	return err
 }
 
+func (c *wireConn) Run(ctx context.Context, statements ...Statement) error {
+	_, err := c.Query(ctx, inlined(statements))
+	return err
+}
+
 // Commit cannot see the tag, so something always precedes COMMIT, and fails if the transaction has.
-func (c *wireConn) Commit(ctx context.Context, first Statement) (tag string, err error) {
-	text := first.SQL
-	switch {
-	case first.HasRecord:
-		at := strings.LastIndex(text, recordParameters)
-		text = fmt.Sprintf("%s%s, %d, pg_catalog.decode('%x', 'hex')%s", text[:at], literal(first.Owner), first.Seq, first.Data, text[at+len(recordParameters):])
-	case text == "":
-		text = "select"
-	}
+func (c *wireConn) Commit(ctx context.Context, first ...Statement) (tag string, err error) {
+	text := cmp.Or(inlined(first), "select")
 	if err := ctx.Err(); err != nil {
 		return "", NotSent(err)
 	}
 	err = c.Wire().Exec(ctx, text+"; commit")
 	c.follow(ctx, []string{text, "commit"}, err)
 	return "", err
+}
+
+// inlined returns the statements as one text, with literals for their parameters. Those come in order,
+// and after any name that could be mistaken for one.
+func inlined(statements []Statement) string {
+	texts := make([]string, len(statements))
+	for i, statement := range statements {
+		head, tail := statement.SQL, ""
+		for n, arg := range slices.Backward(statement.Args) {
+			parameter := "$" + strconv.Itoa(n+1)
+			at := strings.LastIndex(head, parameter)
+			head, tail = head[:at], literalOf(arg)+head[at+len(parameter):]+tail
+		}
+		texts[i] = head + tail
+	}
+	return strings.Join(texts, "; ")
+}
+
+func literalOf(arg driver.Value) string {
+	switch arg := arg.(type) {
+	case string:
+		return literal(arg)
+	case []byte:
+		return "pg_catalog.decode('" + hex.EncodeToString(arg) + "', 'hex')"
+	}
+	return "(" + strconv.FormatInt(arg.(int64), 10) + ")"
 }

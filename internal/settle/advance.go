@@ -37,6 +37,10 @@ func (n *Node) Confirm(ctx context.Context, j *Job) error {
 			return err
 		}
 	}
+	if err := n.commitHolder(ctx, j); err != nil {
+		n.leavePrepared(ctx, j)
+		return err
+	}
 	var databases, others, locals []*Branch
 	for _, b := range j.Branches {
 		switch {
@@ -54,6 +58,9 @@ func (n *Node) Confirm(ctx context.Context, j *Job) error {
 		n.complete(ctx, j, b)
 	}
 	err := errors.Join(failures(databases), failures(others))
+	if err == nil {
+		err = n.releaseKeys(ctx, j)
+	}
 	if err != nil && j.Outcome == participant.Committed {
 		return err // a local resource commits last, also on a log of its own
 	}
@@ -113,7 +120,7 @@ func (n *Node) leavePrepared(ctx context.Context, j *Job) {
 		switch {
 		case b.State == Reader:
 			n.complete(ctx, j, b)
-		case b.State == Prepared && b.Resource.Database != nil:
+		case b.State == Prepared && b.Resource != nil && b.Resource.Database != nil:
 			b.Resource.Database.Abandon(b.Xid)
 		}
 	}

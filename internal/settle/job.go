@@ -34,6 +34,9 @@ type Job struct {
 	Untraceable bool
 
 	Branches []*Branch
+	// Holder, if set, names the database that commits first, and whose replicas hold back the
+	// transaction's keys until it hears that the other branches have committed too.
+	Holder string
 	// Sets are the changes to the node's own log. Forced says that they have prepare records.
 	Sets   []logstore.AreaSet
 	Forced bool
@@ -126,6 +129,7 @@ func (j *Job) publishView() { j.view.Store(new(j.Snapshot())) }
 // Decision returns the record that lets another run finish the job.
 func (j *Job) Decision() logstore.Decision {
 	d := logstore.Decision{ID: j.ID.String(), UnixNano: j.Since.UnixNano(), Seq: j.Seq, Sets: j.Sets, Local: j.Local, Origin: j.Origin}
+	d.Holder = j.Holder
 	if j.Forced {
 		d.Sets = make([]logstore.AreaSet, len(j.Sets))
 		for i, set := range j.Sets {
@@ -159,7 +163,7 @@ func (n *Node) restore(d logstore.Decision, owner txid.Node, prepared map[xa.Xid
 		return nil, fmt.Errorf("%w: a decision of node %v is for transaction %q", logstore.ErrDamaged, owner, d.ID)
 	}
 	j := &Job{ID: id, Since: time.Unix(0, d.UnixNano), Outcome: participant.Committed, Seq: d.Seq, Local: d.Local, Sets: d.Sets}
-	j.Origin = d.Origin
+	j.Origin, j.Holder = d.Origin, d.Holder
 	for i, set := range j.Sets {
 		if len(set.Set) == 0 {
 			j.Forced, j.Sets[i].Set = true, prepared[id.Branch(set.Area)]

@@ -1,5 +1,6 @@
 // Package shelf lays a cache's entries out in its manager's area of the log. It works on bytes.
 //
+//	'b'                                           → how far the entries have followed a cluster
 //	'c' name                                      → generation, schema
 //	'k' name generation                           → the era in use, if not zero
 //	'e' name generation era 'r' key               → record
@@ -22,9 +23,10 @@ import (
 )
 
 const (
-	kindCatalog = 'c'
-	kindEntries = 'e'
-	kindEra     = 'k'
+	kindBookmark = 'b'
+	kindCatalog  = 'c'
+	kindEntries  = 'e'
+	kindEra      = 'k'
 )
 
 // Shelf is one generation of one cache's entries.

@@ -53,6 +53,17 @@ func (b *Branch) Enter(ctx context.Context, statement sqltext.Statement) error {
 	return nil
 }
 
+// EnterForManager is Enter for a statement of ours, which does not wait for results that nobody reads.
+func (b *Branch) EnterForManager(ctx context.Context) error {
+	if err := b.Adjust(ctx); err != nil {
+		return err
+	}
+	if err := b.connect(ctx); err != nil {
+		return b.Leave(err)
+	}
+	return nil
+}
+
 type cancelWait context.CancelFunc
 
 func (c cancelWait) Interrupt(context.Context) { c() }

@@ -44,32 +44,34 @@ func (c *conn) Query(ctx context.Context, statements ...string) (pgrules.Reply, 
 	return reply, results.Close()
 }
 
-var recordFormats = []int16{pgx.TextFormatCode, pgx.BinaryFormatCode, pgx.BinaryFormatCode}
+// allBinary is a format for every parameter. A text's binary form is the text.
+var allBinary = []int16{pgx.BinaryFormatCode}
 
 const undefinedStatement = "26000"
 
-func (c *conn) Commit(ctx context.Context, first pgrules.Statement) (string, error) {
-	if first.SQL == "" {
+func (c *conn) Run(ctx context.Context, statements ...pgrules.Statement) error {
+	_, err := c.send(ctx, statements, false)
+	return err
+}
+
+func (c *conn) Commit(ctx context.Context, first ...pgrules.Statement) (string, error) {
+	if len(first) == 0 {
 		tag, err := c.pgx.Exec(ctx, "commit")
 		return tag.String(), err
 	}
-	var values [][]byte
-	var formats []int16
-	if first.HasRecord {
-		values = [][]byte{[]byte(first.Owner), binary.BigEndian.AppendUint64(nil, uint64(first.Seq)), first.Data}
-		formats = recordFormats
-	}
+	return c.send(ctx, first, true)
+}
+
+func (c *conn) send(ctx context.Context, statements []pgrules.Statement, commit bool) (string, error) {
 	var batch pgconn.Batch
-	if c.source.config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
-		prepared, err := c.pgx.Prepare(ctx, first.SQL, first.SQL) // a round trip only once for each connection
-		if err != nil {
+	for _, statement := range statements {
+		if err := c.queue(ctx, &batch, statement); err != nil {
 			return "", pgrules.NotSent(err)
 		}
-		batch.ExecStatement(prepared, values, formats, nil)
-	} else {
-		batch.ExecParams(first.SQL, values, nil, formats, nil)
 	}
-	batch.ExecParams("commit", nil, nil, nil, nil)
+	if commit {
+		batch.ExecParams("commit", nil, nil, nil, nil)
+	}
 
 	var tag pgconn.CommandTag
 	results := c.pgx.PgConn().ExecBatch(ctx, &batch)
@@ -79,6 +81,29 @@ func (c *conn) Commit(ctx context.Context, first pgrules.Statement) (string, err
 	err := results.Close()
 	c.spoiled = hasCode(err, undefinedStatement)
 	return tag.String(), err
+}
+
+func (c *conn) queue(ctx context.Context, batch *pgconn.Batch, statement pgrules.Statement) error {
+	values, formats := make([][]byte, len(statement.Args)), allBinary[:min(1, len(statement.Args))]
+	for i, arg := range statement.Args {
+		switch arg := arg.(type) {
+		case string:
+			values[i] = []byte(arg)
+		case int64:
+			values[i] = binary.BigEndian.AppendUint64(nil, uint64(arg))
+		case []byte:
+			values[i] = arg
+		}
+	}
+	if c.source.config.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
+		batch.ExecParams(statement.SQL, values, nil, formats, nil)
+		return nil
+	}
+	prepared, err := c.pgx.Prepare(ctx, statement.SQL, statement.SQL) // a round trip only once for each connection
+	if err == nil {
+		batch.ExecStatement(prepared, values, formats, nil)
+	}
+	return err
 }
 
 func (c *conn) Status() pgrules.Status {

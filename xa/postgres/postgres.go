@@ -17,6 +17,7 @@ import (
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/pgxport"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/txid"
 )
@@ -80,11 +81,15 @@ func (c Config) validate() error {
 	return txid.CheckName(c.Name)
 }
 
-type port = participant.Port
+type (
+	port       = participant.Port
+	configPort = pgxport.Port
+)
 
 // DB is a PostgreSQL database that takes part in transactions. It is safe for concurrent use.
 type DB struct {
 	port
+	configPort
 	rules *pgrules.Resource
 	pool  *pgxpool.Pool
 	own   *pgxpool.Pool // nil with Config.Direct
@@ -116,8 +121,10 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	}
 	if config.Direct != nil {
 		direct := newSource(config.Direct)
+		db.configPort = pgxport.New(ownConfig(direct.config))
 		rules.Own, rules.PhaseTwo = checkedSource{direct}, direct
 	} else {
+		db.configPort = pgxport.New(ownConfig(work.config))
 		var err error
 		if db.own, err = pgxpool.NewWithConfig(ctx, ownConfig(work.config)); err != nil {
 			return nil, fmt.Errorf("postgres: %w", err)

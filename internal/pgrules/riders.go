@@ -1,0 +1,63 @@
+package pgrules
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/sqltext"
+	"github.com/xacache/xacache/internal/txid"
+)
+
+// ChangesTable is where replicas find each other's changes. Package feed defines it.
+const ChangesTable = "xacache_changes"
+
+var _ participant.Holder = (*Resource)(nil)
+
+// Reserve opens the branch, so that Ride can follow without a wait for the pool, and runs the statements.
+// The branch then counts as having written.
+func (b *Branch) Reserve(ctx context.Context, statements ...string) error {
+	if err := b.EnterForManager(ctx); err != nil {
+		return err
+	}
+	err := b.Open(ctx, sqltext.Statement{})
+	if err == nil && len(statements) > 0 {
+		_, err = b.Conn().Query(ctx, statements...)
+	}
+	b.ChangedRows()
+	return b.Leave(err)
+}
+
+// Ride has a statement of ours sent with the branch's commit, or before its prepare.
+func (b *Branch) Ride(statement Statement) { b.riders = append(b.riders, statement) }
+
+// Schema returns the name of the schema that holds our tables.
+func (r *Resource) Schema(ctx context.Context) (string, error) {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return "", err
+	}
+	return t.schema, nil
+}
+
+// ReleaseKeys is participant.Holder's.
+func (r *Resource) ReleaseKeys(ctx context.Context, id txid.ID) error {
+	return r.release(ctx, "transaction = "+literal(id.String()))
+}
+
+// release gives the held changes a new id, under which the replicas read them a second time.
+func (r *Resource) release(ctx context.Context, condition string) error {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return err
+	}
+	err = r.Own(ctx, func(conn Conn) error {
+		_, err := conn.Query(ctx, beginWrite, flushCommit, "update "+identifier(t.schema)+"."+ChangesTable+
+			" set held = false, txid = pg_catalog.pg_current_xact_id() where held and "+condition, "commit")
+		return err
+	})
+	if err != nil && !t.IsMissing(err) {
+		return fmt.Errorf("tell the replicas that a transaction has committed everywhere: %w", err)
+	}
+	return nil
+}
