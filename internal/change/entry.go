@@ -39,6 +39,8 @@ type Shared struct {
 	Cache, Key string
 	Entry
 	Sharing Sharing
+	// AlwaysAsked says that its cache asks the database on every miss, and so need not be told of it.
+	AlwaysAsked bool
 	// Age is how long the database has had it.
 	Age time.Duration
 }

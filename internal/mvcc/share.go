@@ -102,7 +102,7 @@ func (t *Table[K, V]) fetch(ctx context.Context, r *Replica, keys []string) {
 
 func (t *Table[K, V]) toShare(key string, v *version[V]) (change.Shared, error) {
 	encoded, err := t.Wire.EncodeValue(v.value)
-	return change.Shared{Cache: t.name, Key: key, Sharing: v.sharing, Entry: change.Entry{
+	return change.Shared{Cache: t.name, Key: key, Sharing: v.sharing, AlwaysAsked: t.Sharing == change.Pull, Entry: change.Entry{
 		Schema: t.Schema, Value: encoded, Tags: v.tags, Priority: int(v.priority),
 		AfterWrite: time.Duration(v.afterWrite), AfterAccess: time.Duration(v.afterAccess),
 	}}, err

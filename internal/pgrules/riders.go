@@ -31,15 +31,6 @@ func (b *Branch) Reserve(ctx context.Context, statements ...string) error {
 // Ride has a statement of ours sent with the branch's commit, or before its prepare.
 func (b *Branch) Ride(statement Statement) { b.riders = append(b.riders, statement) }
 
-// Schema returns the name of the schema that holds our tables.
-func (r *Resource) Schema(ctx context.Context) (string, error) {
-	t, err := r.resolve(ctx)
-	if err != nil {
-		return "", err
-	}
-	return t.schema, nil
-}
-
 // ReleaseKeys is participant.Holder's.
 func (r *Resource) ReleaseKeys(ctx context.Context, id txid.ID) error {
 	return r.release(ctx, "transaction = "+literal(id.String()))

@@ -1,0 +1,179 @@
+package feed
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+const (
+	// maxNotices is how many new values a poll hears of. Past it the directory is read afresh.
+	maxNotices = 10_000
+	// maxDirectory is how many keys a replica remembers. Past it every miss asks the database.
+	maxDirectory = 1_000_000
+	// directoryPause is the least time for which the keys of deleted values stay in the directory.
+	directoryPause = time.Minute
+	// maxPushBytes limits the keys that wait to be fetched, and pushBatch those of one query. A key that
+	// does not fit is left for a miss to find.
+	maxPushBytes = 4 << 20
+	pushBatch    = 64
+)
+
+// notice is a value that some replica has stored.
+type notice struct {
+	mark int64
+	push *pushed // unless it is only to be remembered
+}
+
+type pushed struct{ cache, key string }
+
+func (s schema) noticesSQL() string {
+	return fmt.Sprintf("select mark, case when notice = %[1]d and origin <> $2::int8 then cache end, case when notice = %[1]d then key end "+
+		"from %[2]s as v where manager = $1::bytea and notice <> %[3]d and %[4]s limit %[5]d",
+		noticeToFetch, s.values, noNotice, since("v", snapshotParameter(3)), maxNotices)
+}
+
+func (p *page) readNotices(rows pgx.Rows) error {
+	var mark int64
+	var cache, key []byte
+	_, err := pgx.ForEachRow(rows, []any{&mark, &cache, &key}, func() error {
+		n := notice{mark: mark}
+		if cache != nil {
+			n.push = &pushed{string(cache), string(key)}
+		}
+		p.notices = append(p.notices, n)
+		return nil
+	})
+	return err
+}
+
+func (f *Feed) takeNotices(notices []notice) {
+	if len(notices) == maxNotices {
+		f.directory.distrust()
+	}
+	f.directory.add(notices)
+	for _, n := range notices {
+		if n.push != nil {
+			f.pushes.add(*n.push, 64+len(n.push.cache)+len(n.push.key))
+		}
+	}
+}
+
+func (f *Feed) fetchPushed() {
+	for pushes := range f.pushes.batches(f.running) {
+		keys := map[string][]string{}
+		for _, push := range pushes {
+			keys[push.cache] = append(keys[push.cache], push.key)
+		}
+		for cache, all := range keys {
+			for some := range slices.Chunk(all, pushBatch) {
+				f.replica.Fetch(f.running, cache, some)
+			}
+		}
+	}
+}
+
+// directory has the marks of the keys that may have a shared value.
+type directory struct {
+	stale chan struct{}
+
+	mu       sync.RWMutex
+	marks    map[int64]struct{}
+	added    map[int64]struct{} // since the reading began; nil unless one is going on, and can be trusted
+	complete bool
+}
+
+func (d *directory) init() { d.stale, d.marks = make(chan struct{}, 1), map[int64]struct{}{} }
+
+func (d *directory) add(notices []notice) {
+	if len(notices) == 0 {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, n := range notices {
+		if d.complete = d.complete && len(d.marks) < maxDirectory; d.complete {
+			d.marks[n.mark] = struct{}{}
+		}
+		if d.added != nil {
+			d.added[n.mark] = struct{}{}
+		}
+	}
+}
+
+// distrust says that some notices were missed.
+func (d *directory) distrust() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.complete, d.added = false, nil
+	signal(d.stale)
+}
+
+// MayHave is mvcc.Link's.
+func (f *Feed) MayHave(cache, key string) bool {
+	d := &f.directory
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if !d.complete || len(d.marks) == 0 {
+		return !d.complete
+	}
+	_, found := d.marks[f.keyMark(cache, key)]
+	return found
+}
+
+func (s schema) listedSQL() string {
+	return fmt.Sprintf("select mark from %s where manager = $1::bytea and notice <> %d limit %d", s.values, noNotice, maxDirectory)
+}
+
+func (f *Feed) loadDirectory(ctx context.Context) error {
+	d := &f.directory
+	d.mu.Lock()
+	d.added = map[int64]struct{}{}
+	select {
+	case <-d.stale:
+	default:
+	}
+	d.mu.Unlock()
+
+	var listed []int64
+	err := f.transact(ctx, f.side, beginRead, func(batch *pgx.Batch) {
+		batch.Queue(f.sql.listed, f.manager).Query(func(rows pgx.Rows) (err error) {
+			listed, err = pgx.CollectRows(rows, pgx.RowTo[int64])
+			return err
+		})
+	})
+	marks := make(map[int64]struct{}, len(listed))
+	for _, mark := range listed {
+		marks[mark] = struct{}{}
+	}
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err == nil && d.added != nil {
+		maps.Copy(marks, d.added)
+		d.marks, d.complete = marks, len(listed) < maxDirectory
+	}
+	d.added = nil
+	return err
+}
+
+// keepDirectory reads the directory again from time to time, and spends at most a hundredth of it so.
+func (f *Feed) keepDirectory() {
+	var reading trouble
+	for pause := directoryPause; ; {
+		select {
+		case <-f.running.Done():
+			return
+		case <-f.directory.stale:
+		case <-time.After(pause):
+		}
+		began := time.Now()
+		reading.note(f, "cannot list the shared values", f.loadDirectory(f.running))
+		pause = max(directoryPause, 100*time.Since(began))
+	}
+}

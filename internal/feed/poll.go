@@ -1,0 +1,103 @@
+package feed
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/mvcc"
+)
+
+// pageRows is how many changes a poll reads, apart from the rest of the last one's transaction.
+const pageRows = 2000
+
+// page is what one snapshot of the database shows.
+type page struct {
+	now     change.Position // its epoch is zero if there is no tick
+	trimmed change.Position // the changes that it includes may be gone
+	tickAge time.Duration
+
+	changes    []mvcc.Arrival
+	rows       int    // that were read for them
+	lastID     uint64 // of the last one's transaction
+	held       []mvcc.Arrival
+	unreadable error // why some change is missing from either list
+	notices    []notice
+}
+
+func (s schema) headSQL() string {
+	return "select pg_catalog.pg_current_snapshot()::text, coalesce(epoch, 0), coalesce(trimmed, " + nowhere + ")::text, " +
+		"coalesce(extract(epoch from pg_catalog.now() - at), 0)::float8, " + useIndexes + " from (select) as one left join (" + s.lastTick() + ") as tick on true"
+}
+
+// othersSQL selects the changes that are for one manager, and not from its own feed.
+func (s schema) othersSQL() string {
+	return "select txid::text as id, held, coalesce(transaction, ''), data from " + s.changes +
+		" as c where (manager is null or manager = $1::bytea) and origin <> $2::int8 and "
+}
+
+func (s schema) changesSQL() string {
+	return fmt.Sprintf("%s%s order by txid fetch first %d rows with ties", s.othersSQL(), since("c", snapshotParameter(3)), pageRows)
+}
+
+func (s schema) heldSQL() string { return s.othersSQL() + "held" }
+
+// poll reads what has committed since a position.
+func (f *Feed) poll(ctx context.Context, from change.Position, withHeld bool) (p *page, err error) {
+	snapshot := from.Snapshot()
+	err = f.transact(ctx, f.polls, beginRead, func(batch *pgx.Batch) {
+		p = new(page)
+		batch.Queue(f.sql.head).QueryRow(p.readHead)
+		if withHeld {
+			batch.Queue(f.sql.held, f.manager, f.origin).Query(func(rows pgx.Rows) (err error) {
+				p.held, err = p.readChanges(rows)
+				return err
+			})
+		}
+		if from.Epoch == 0 {
+			return
+		}
+		batch.Queue(f.sql.changes, f.manager, f.origin, snapshot).Query(func(rows pgx.Rows) (err error) {
+			p.changes, err = p.readChanges(rows)
+			return err
+		})
+		batch.Queue(f.sql.notices, f.manager, f.origin, snapshot).Query(p.readNotices)
+	})
+	return p, err
+}
+
+func (p *page) readHead(row pgx.Row) (err error) {
+	var now, trimmed string
+	var epoch int64
+	var age float64
+	if err := row.Scan(&now, &epoch, &trimmed, &age, nil, nil); err != nil {
+		return err
+	}
+	if p.now, err = change.ParseSnapshot(epoch, now); err == nil {
+		p.trimmed, err = change.ParseSnapshot(epoch, trimmed)
+	}
+	p.tickAge = time.Duration(age * float64(time.Second)).Abs() // a clock that went back must not stop the ticks
+	return err
+}
+
+func (p *page) readChanges(rows pgx.Rows) (arrivals []mvcc.Arrival, err error) {
+	var id string
+	var data []byte
+	var arrival mvcc.Arrival
+	p.rows = 0
+	_, err = pgx.ForEachRow(rows, []any{&id, &arrival.Held, &arrival.Transaction, &data}, func() (err error) {
+		if arrival.Record, err = change.DecodeRecord(data); err != nil {
+			p.unreadable = fmt.Errorf("the change of database transaction %s: %w", id, err)
+		} else {
+			arrivals = append(arrivals, arrival)
+		}
+		p.rows++
+		p.lastID, err = strconv.ParseUint(id, 10, 64)
+		return err
+	})
+	return arrivals, err
+}

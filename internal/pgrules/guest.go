@@ -1,0 +1,85 @@
+package pgrules
+
+import (
+	"context"
+	"fmt"
+)
+
+// Guest is a set of tables that another of our packages keeps in the database's schema.
+type Guest struct {
+	// What names the tables in errors.
+	What string
+	// Format is the table whose only row has the version. DDL creates it, with the rest.
+	Format  string
+	Version int
+	// DDL and Grants have the schema in their names.
+	DDL, Grants string
+}
+
+// QuoteText returns text as an SQL literal.
+func QuoteText(text string) string { return literal(text) }
+
+// QuoteName returns name as an SQL identifier.
+func QuoteName(name string) string { return identifier(name) }
+
+// SchemaName returns the schema of our tables, without quotes.
+func (r *Resource) SchemaName(ctx context.Context) (string, error) {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return "", err
+	}
+	return t.schema, nil
+}
+
+// Host creates the guest's tables unless they exist, and refuses those of another version.
+func (r *Resource) Host(ctx context.Context, g Guest) error {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return err
+	}
+	return r.Own(ctx, func(conn Conn) error {
+		// The lock is that of the commit records, since either may create the schema.
+		reply, err := conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), fmt.Sprintf(
+			"select exists (select from pg_catalog.pg_class where relnamespace = n.oid and relname = %s)::text "+
+				"from pg_catalog.pg_namespace n where nspname = %s", literal(g.Format), literal(t.schema)))
+		if err != nil {
+			return err
+		}
+		missing := ""
+		switch reply.Value() {
+		case "":
+			missing = "create schema if not exists " + identifier(t.schema) + ";\n" + g.DDL
+		case "false":
+			missing = g.DDL
+		}
+		reply, err = conn.Query(ctx, missing+"select max(version) from "+identifier(t.schema)+"."+g.Format, "commit")
+		switch {
+		case sqlState(err) == insufficientPrivilege:
+			return fmt.Errorf("this role may not create or use the tables of %s: %w; have an administrator run:\n%s%s",
+				g.What, err, missing, g.Grants)
+		case err == nil && reply.Value() != fmt.Sprint(g.Version):
+			return fmt.Errorf("the tables of %s in schema %s have format %q, and this version of xacache knows only format %d; upgrade it",
+				g.What, identifier(t.schema), reply.Value(), g.Version)
+		}
+		return err
+	})
+}
+
+// Apply runs statements in a durable transaction of their own, on one of the resource's own connections.
+func (r *Resource) Apply(ctx context.Context, statements string) ([][]string, error) {
+	return r.alone(ctx, statements, "commit")
+}
+
+// Glance is Apply with a rollback, for statements that only look and lock.
+func (r *Resource) Glance(ctx context.Context, statements string) ([][]string, error) {
+	return r.alone(ctx, statements, "rollback")
+}
+
+func (r *Resource) alone(ctx context.Context, statements, ending string) (rows [][]string, err error) {
+	err = r.Own(ctx, func(conn Conn) error {
+		reply, err := conn.Query(ctx, beginWrite, flushCommit, statements, ending)
+		rows = reply.Rows
+		return err
+	})
+	return rows, err
+}
