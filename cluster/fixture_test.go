@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -94,7 +95,10 @@ type setup struct {
 	protocol postgres.Protocol
 	dir      string // of its log
 	// rowsDSN is a second database, which then has the accounts.
-	rowsDSN string
+	rowsDSN    string
+	name       string // of the cache
+	alone      bool   // it does not join
+	completion time.Duration
 }
 
 type replica struct {
@@ -127,10 +131,7 @@ func (s *site) start(with setup) *replica {
 		closers = append(closers, db.Close)
 		return db
 	}
-	if with.dsn == "" {
-		with.dsn = s.dsn
-	}
-	r.db = open("home", with.dsn, with.protocol)
+	r.db = open("home", cmp.Or(with.dsn, s.dsn), with.protocol)
 	r.rows = r.db
 	resources := []xa.Resource{r.db}
 	if with.rowsDSN != "" {
@@ -152,26 +153,30 @@ func (s *site) start(with setup) *replica {
 	if with.cache.AutoCommit = true; !with.noLoader {
 		with.cache.Loader = r.load
 	}
-	r.balances, err = cache.Create(r.caches, "balances", with.cache)
+	r.balances, err = cache.Create(r.caches, cmp.Or(with.name, "balances"), with.cache)
 	require.NoError(s, err)
 
 	if with.cluster == (cluster.Config{}) {
 		with.cluster = byHand
 	}
 	with.cluster.Logger = quiet
-	r.node, err = cluster.Join(s.ctx, r.db, r.caches, with.cluster)
-	require.NoError(s, err)
-	closers = append(closers, func() error {
-		_ = r.node.Close() // fails if the test has left the database unreachable
-		return nil
-	})
+	if !with.alone {
+		r.node, err = cluster.Join(s.ctx, r.db, r.caches, with.cluster)
+		require.NoError(s, err)
+		closers = append(closers, func() error {
+			_ = r.node.Close() // fails if the test has left the database unreachable
+			return nil
+		})
+	}
 
 	hooked := step.WithHook(s.ctx, func(reached step.Step, _ string) {
 		if on := r.onStep.Load(); on != nil {
 			(*on)(reached)
 		}
 	})
-	r.tm, err = txm.Open(hooked, txm.Config{Log: with.manager.Log, Resources: append(resources, r.caches), Logger: quiet})
+	r.tm, err = txm.Open(hooked, txm.Config{
+		Log: with.manager.Log, Resources: append(resources, r.caches), Logger: quiet, CompletionTimeout: with.completion,
+	})
 	require.NoError(s, err)
 	closers = append(closers, r.tm.Close)
 	return r

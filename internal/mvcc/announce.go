@@ -154,7 +154,7 @@ func (p *part[K, V]) confirmMisses(ctx context.Context, r *Replica) error {
 // lockEverywhere comes before the local locks. It leaves the keys up to date, and not veiled.
 func (t *Table[K, V]) lockEverywhere(ctx context.Context, r *Replica, b *Branch, keys []K) error {
 	if _, ours := b.tx.(participant.Transaction); !ours {
-		return errors.New("in a cluster a lock is the database's, and needs a transaction of package txm")
+		return fmt.Errorf("%w: in a cluster a lock is the database's, and needs a transaction of package txm", errors.ErrUnsupported)
 	}
 	if err := b.lockForWork(false); err != nil {
 		return err
