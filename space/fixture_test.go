@@ -2,7 +2,9 @@ package space_test
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
@@ -17,7 +19,7 @@ import (
 	"github.com/xacache/xacache/xa"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.Wrap(m)) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(closingPools{pgtest.Wrap(m)}) }
 
 // patience bounds every wait for something that must happen. Only a failing test spends it.
 const patience = 20 * time.Second
@@ -53,6 +55,11 @@ var stores = map[string]func(*testing.T, space.Config) (*space.Space, txm.Config
 		config.Log = openLog(t, t.TempDir())
 		s := newSpace(t, config)
 		return s, txm.Config{Log: config.Log, Resources: []xa.Resource{s}}
+	},
+	"shared": func(t *testing.T, config space.Config) (*space.Space, txm.Config) {
+		db := rulesDB(t)
+		config.Name = fmt.Sprint("space ", sharedSpaces.Add(1))
+		return newShared(t, db, config), txm.Config{Resources: []xa.Resource{db}}
 	},
 }
 
@@ -110,6 +117,9 @@ func ruleWith(t *testing.T, name string, config space.Config, test func(*fixture
 		})
 	}
 }
+
+// shared reports whether a rule is running on a space in PostgreSQL, for the differences that docs/space.md states.
+func (f *fixture) shared() bool { return strings.HasSuffix(f.Name(), "/shared") }
 
 func (f *fixture) begin() context.Context {
 	f.Helper()

@@ -28,7 +28,7 @@ func (s *Space) Renew(ctx context.Context, lease Lease, term time.Duration) (Lea
 		err = s.checkOwn(lease)
 	}
 	if err == nil {
-		err = s.store.Renew(ctx, renewed)
+		renewed, err = s.store.Renew(ctx, renewed)
 	}
 	if err != nil {
 		return Lease{}, s.fail("renew", err)

@@ -161,7 +161,11 @@ func TestInterleavedTransactionsFollowAModel(t *testing.T) {
 // with a lost wake-up the totals would be off or the test would hang.
 func TestConcurrentCountersAddUp(t *testing.T) {
 	ruleWith(t, "through deadlocks, rollbacks and timeouts", space.Config{LockTimeout: time.Hour}, func(f *fixture) {
-		const workers, rounds = 6, 40
+		const workers = 6
+		rounds := 40
+		if f.shared() { // a timeout may cost a connection
+			rounds = 8
+		}
 		keys, seed := []string{"a", "b", "c"}, rand.Uint64()
 		f.Logf("seed %d", seed)
 		increment := func(ctx context.Context, key string) error {

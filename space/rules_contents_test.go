@@ -112,9 +112,14 @@ func TestLeases(t *testing.T) {
 		for _, lease := range []space.Lease{taken, beingRead, f.write(done, job{ID: 3})} {
 			f.expire(lease)
 		}
+		if f.shared() { // there an IfExists waits for the writer even so
+			f.commit(done)
+		}
 		assert.Zero(f, f.do(f.ctx, readIfExists, anyJob))
 		f.rollback(undone)
-		f.commit(done)
+		if !f.shared() {
+			f.commit(done)
+		}
 		assert.Empty(f, f.stats().Entries)
 	})
 	rule(t, "a take commits although the lease has expired since", func(f *fixture) {

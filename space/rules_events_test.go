@@ -125,7 +125,25 @@ func (f *fixture) expectSilence(inboxes ...*inbox) {
 
 func TestJS214AvailabilityEvents(t *testing.T) {
 	onVisible, onAvailable := space.NotifyOptions{On: space.Visible}, space.NotifyOptions{On: space.Available}
-	rule(t, "each rollback of a take makes the entry visible and available", func(f *fixture) {
+	availability := func(name string, test func(*fixture)) {
+		rule(t, name, func(f *fixture) {
+			if !f.shared() {
+				test(f)
+				return
+			}
+			for _, options := range []space.NotifyOptions{onVisible, onAvailable} {
+				_, err := space.Notify(f.ctx, f.s, anyJob, time.Hour, options, f.newInbox().listen)
+				assert.ErrorContains(f, err, "only the trigger Written")
+			}
+		})
+	}
+	widest := func(f *fixture) space.NotifyOptions {
+		if f.shared() {
+			return onWrite
+		}
+		return onAvailable
+	}
+	availability("each rollback of a take makes the entry visible and available", func(f *fixture) {
 		visible, available := f.notify(f.ctx, anyJob, onVisible), f.notify(f.ctx, anyJob, onAvailable)
 		f.write(f.ctx, job{ID: 1})
 		for range 2 {
@@ -139,7 +157,7 @@ func TestJS214AvailabilityEvents(t *testing.T) {
 		visible.expect(1, 1, 1, 2)
 		available.expect(1, 1, 1, 2)
 	})
-	rule(t, "the end of the last read lock makes it only available", func(f *fixture) {
+	availability("the end of the last read lock makes it only available", func(f *fixture) {
 		f.write(f.ctx, job{ID: 1})
 		visible, available := f.notify(f.ctx, anyJob, onVisible), f.notify(f.ctx, anyJob, onAvailable)
 		first, second := f.begin(), f.begin()
@@ -152,7 +170,7 @@ func TestJS214AvailabilityEvents(t *testing.T) {
 		visible.expect(2, 3)
 		available.expect(2, 1, 3)
 	})
-	rule(t, "availability is as the registration's transaction sees it", func(f *fixture) {
+	availability("availability is as the registration's transaction sees it", func(f *fixture) {
 		f.write(f.ctx, job{ID: 1})
 		tx, other := f.begin(), f.begin()
 		f.do(tx, read, anyJob)
@@ -165,13 +183,13 @@ func TestJS214AvailabilityEvents(t *testing.T) {
 		f.expectSilence(in)
 	})
 	rule(t, "a transition is one event, however many templates match", func(f *fixture) {
-		in := f.notify(f.ctx, space.OneOf[job](anyJob, jobWith(1), anyJob), onAvailable)
+		in := f.notify(f.ctx, space.OneOf[job](anyJob, jobWith(1), anyJob), widest(f))
 		f.write(f.ctx, job{ID: 1}, job{ID: 2})
 		in.expect(1, 2)
 	})
 	rule(t, "an event reports an entry that does not decode", func(f *fixture) {
 		errs := make(chan error, 2)
-		_, err := space.Notify(f.ctx, f.s, anything, time.Hour, onAvailable, func(_ context.Context, e space.Event[any]) { errs <- e.Err })
+		_, err := space.Notify(f.ctx, f.s, anything, time.Hour, widest(f), func(_ context.Context, e space.Event[any]) { errs <- e.Err })
 		require.NoError(f, err)
 		lease := f.writeParcels()
 		f.requireUnusable(<-errs, lease)

@@ -32,7 +32,11 @@ func TestJS31Write(t *testing.T) {
 		assert.Equal(f, space.Stats{Entries: map[string]int{}}, f.stats())
 	})
 	rule(t, "leaves no trace if its transaction takes it", func(f *fixture) {
-		in := f.notify(f.ctx, anyJob, space.NotifyOptions{On: space.Available})
+		options := space.NotifyOptions{On: space.Available}
+		if f.shared() {
+			options = onWrite
+		}
+		in := f.notify(f.ctx, anyJob, options)
 		waiting := f.start(f.ctx, read, anyJob)
 		tx := f.begin()
 		f.write(tx, job{ID: 1})

@@ -59,14 +59,28 @@ type Space struct {
 
 // New returns a space. A durable one reads its entries at first use, once recovery has settled them.
 func New(config Config) (*Space, error) {
+	return newOn(config, func(setup tuple.Setup) (tuple.Store, *participant.Local, error) {
+		store, err := tuplestore.New(setup, (*logstore.Store)(config.Log))
+		if err != nil {
+			return nil, nil, err
+		}
+		return store, store.Local, nil
+	})
+}
+
+func init() {
+	tuple.NewSpace = func(config any, open tuple.Opener) (xa.Resource, error) { return newOn(config.(Config), open) }
+}
+
+func newOn(config Config, open tuple.Opener) (*Space, error) {
 	name := cmp.Or(config.Name, "space")
 	if err := config.validate(); err != nil {
 		return nil, fmt.Errorf("space %q: %w", name, err)
 	}
 	s := &Space{maxLease: cmp.Or(config.MaxLease, Forever)}
 	s.types.Store(new(tupletype.Registry))
-	store, err := tuplestore.New(tuplestore.Config{
-		Resource: s, Name: name, Log: (*logstore.Store)(config.Log), Logger: cmp.Or(config.Logger, slog.Default()),
+	store, local, err := open(tuple.Setup{
+		Resource: s, Name: name, Logger: cmp.Or(config.Logger, slog.Default()),
 		Limits: tuple.Limits{
 			Entries:     cmp.Or(config.MaxEntries, 4_000_000),
 			Bytes:       cmp.Or(config.MaxBytes, 1<<30),
@@ -77,7 +91,7 @@ func New(config Config) (*Space, error) {
 	if err != nil {
 		return nil, fmt.Errorf("space %q: %w", name, err)
 	}
-	s.store, s.port = store, participant.LocalPort(store.Local)
+	s.store, s.port = store, participant.LocalPort(local)
 	return s, nil
 }
 

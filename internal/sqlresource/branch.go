@@ -64,6 +64,20 @@ func (b *Branch) EnterForManager(ctx context.Context) error {
 	return nil
 }
 
+// EnterTentatively is Enter for a statement that the transaction can do without: a failure to get a
+// connection does not doom the branch.
+func (b *Branch) EnterTentatively(ctx context.Context) error {
+	if err := b.Work(ctx); err != nil {
+		return err
+	}
+	earlier := b.Failure
+	if err := b.connect(ctx); err != nil {
+		b.Failure = earlier
+		return b.Leave(err)
+	}
+	return nil
+}
+
 type cancelWait context.CancelFunc
 
 func (c cancelWait) Interrupt(context.Context) { c() }

@@ -6,9 +6,12 @@ package tuple
 import (
 	"context"
 	"errors"
+	"fmt"
 	"iter"
+	"log/slog"
 	"time"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -101,7 +104,8 @@ type Store interface {
 	xa.Resource
 	xa.Volatile
 
-	// Write stores all the entries or none, and sets their ids.
+	// Write stores all the entries or none, and sets their ids. A lease comes to a store by this process's clock,
+	// and is given back by the store's.
 	Write(ctx context.Context, entries []Entry) error
 	// Find returns no entries with an error.
 	Find(ctx context.Context, query Query) ([]Entry, error)
@@ -114,7 +118,7 @@ type Store interface {
 	Reconsider(typeName string)
 
 	// Renew moves the end of a lease at once, whatever becomes of the transaction.
-	Renew(ctx context.Context, lease Lease) error
+	Renew(ctx context.Context, lease Lease) (Lease, error)
 	// Cancel takes the entry with that id, or ends the registration.
 	Cancel(ctx context.Context, id uint64) error
 
@@ -135,4 +139,59 @@ type Limits struct {
 	Bytes       int64
 	EventQueue  int
 	LockTimeout time.Duration
+}
+
+// Setup is what a space tells its store.
+type Setup struct {
+	Resource xa.Resource // the exported value
+	Name     string
+	Limits   Limits
+	Logger   *slog.Logger
+}
+
+// Opener returns a store, and its ties to transaction managers.
+type Opener func(Setup) (Store, *participant.Local, error)
+
+// NewSpace takes a space.Config, and returns a *space.Space on another package's store. Package space sets it.
+var NewSpace func(config any, open Opener) (xa.Resource, error)
+
+// Ended is ctx.Err with its cause.
+func Ended(ctx context.Context) error {
+	err := ctx.Err()
+	if err == nil {
+		return nil
+	}
+	if cause := context.Cause(ctx); cause != err { //nolint:errorlint // Without a cause it is that very value.
+		return fmt.Errorf("%w: %w", err, cause)
+	}
+	return err
+}
+
+// The errors that every store has.
+var (
+	ErrNoLease   = fmt.Errorf("%w: it expired or was cancelled, or its entry was taken", ErrLeaseEnded)
+	ErrDeadlock  = fmt.Errorf("%w: transactions are waiting for each other in a circle; run this one again", xa.ErrConflict)
+	ErrPatience  = fmt.Errorf("%w: a lock was not released within Config.LockTimeout; run this transaction again", xa.ErrConflict)
+	ErrNamedInTx = errors.New("a registration ends with its transaction, so it cannot have a name; register outside the transaction")
+)
+
+// NameTaken returns the error for a second registration with one name.
+func NameTaken(name string) error {
+	return fmt.Errorf("there is a registration named %q already; call Reattach, or cancel its lease", name)
+}
+
+// NameUnknown returns the error for a name that no registration has.
+func NameUnknown(name string) error {
+	return fmt.Errorf("%w: there is no registration named %q; make one", ErrLeaseEnded, name)
+}
+
+// Check returns an error unless a space may hold that much.
+func (l Limits) Check(entries int, bytes int64) error {
+	switch {
+	case entries > l.Entries:
+		return fmt.Errorf("%w: it may hold %d entries; take some, or raise Config.MaxEntries", ErrFull, l.Entries)
+	case bytes > l.Bytes:
+		return fmt.Errorf("%w: it may hold %d bytes; take some entries, or raise Config.MaxBytes", ErrFull, l.Bytes)
+	}
+	return nil
 }

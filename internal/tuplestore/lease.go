@@ -3,14 +3,11 @@ package tuplestore
 import (
 	"container/heap"
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/tuple"
 )
-
-var errNoLease = fmt.Errorf("%w: it expired or was cancelled, or its entry was taken", tuple.ErrLeaseEnded)
 
 // leaseHeap holds the entries that will expire, soonest first.
 type leaseHeap []*entry
@@ -97,8 +94,8 @@ func (s *Store) discardLocked(e *entry, upkeep *logstore.WriteSet) {
 }
 
 // Renew is tuple.Store's.
-func (s *Store) Renew(ctx context.Context, lease tuple.Lease) error {
-	return s.synced(s.do(ctx, false, func(*branch) error {
+func (s *Store) Renew(ctx context.Context, lease tuple.Lease) (tuple.Lease, error) {
+	return lease, s.synced(s.do(ctx, false, func(*branch) error {
 		var set logstore.WriteSet
 		if r := s.liveRegistrationLocked(lease.ID); r != nil {
 			r.Expires = lease.Expires
@@ -108,7 +105,7 @@ func (s *Store) Renew(ctx context.Context, lease tuple.Lease) error {
 		}
 		e := s.entries[lease.ID]
 		if e == nil || e.expired {
-			return errNoLease
+			return tuple.ErrNoLease
 		}
 		s.unscheduleLocked(e)
 		e.Expires = lease.Expires
@@ -129,13 +126,13 @@ func (s *Store) Cancel(ctx context.Context, id uint64) error {
 		}
 		e := s.entries[id]
 		if e == nil {
-			return errNoLease
+			return tuple.ErrNoLease
 		}
 		q := search{Query: tuple.Query{Patterns: []tuple.Pattern{e.terms()}, Take: true, IfExists: true}, branch: b, only: e}
 		if err := s.searchLocked(ctx, &q); err != nil || len(q.found) > 0 {
 			return err
 		}
-		return errNoLease
+		return tuple.ErrNoLease
 	})
 	if stored {
 		return s.synced(err)

@@ -30,7 +30,7 @@ func (s *Store) awaitRecovery(ctx context.Context, b *branch, noWait bool) error
 		s.mu.Lock()
 		err = b.sleepLocked(ctx, nil, gate, patience)
 		s.mu.Unlock()
-		if errors.Is(err, errPatience) {
+		if errors.Is(err, tuple.ErrPatience) {
 			return errRecovering
 		} else if err != nil {
 			return err

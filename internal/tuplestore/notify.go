@@ -2,7 +2,6 @@ package tuplestore
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -34,9 +33,9 @@ func (s *Store) Register(ctx context.Context, interest tuple.Interest, listener 
 	err := s.do(ctx, false, func(b *branch) (err error) {
 		switch {
 		case interest.Name != "" && b.tx != nil:
-			return errors.New("a registration ends with its transaction, so it cannot have a name; register outside the transaction")
+			return tuple.ErrNamedInTx
 		case s.namedLocked(interest.Name) != nil:
-			return fmt.Errorf("there is a registration named %q already; call Reattach, or cancel its lease", interest.Name)
+			return tuple.NameTaken(interest.Name)
 		case len(s.registrations) >= maxRegistrations:
 			return fmt.Errorf("%w: it has %d registrations; cancel some", tuple.ErrFull, maxRegistrations)
 		}
@@ -68,7 +67,7 @@ func (s *Store) Reattach(ctx context.Context, name string, listener tuple.Listen
 	err = s.do(ctx, false, func(*branch) error {
 		r := s.namedLocked(name)
 		if r == nil {
-			return fmt.Errorf("%w: there is no registration named %q; make one", tuple.ErrLeaseEnded, name)
+			return tuple.NameUnknown(name)
 		}
 		r.detach()
 		r.attachLocked(listener)
@@ -142,17 +141,7 @@ func (r *registration) armLocked() {
 
 func (r *registration) attachLocked(listener tuple.Listener) {
 	s := r.store
-	r.hub = &listen.Hub[tuple.Event]{
-		Logger: s.logger,
-		Detach: func(context.Context) context.Context { return s.life },
-		OnDrop: func() { s.dropped.Add(1) },
-	}
-	handle := func(ctx context.Context, e tuple.Event) {
-		if ctx.Err() == nil { // Close does not know of a registration that has ended with events still queued
-			listener(ctx, e)
-		}
-	}
-	r.detach = r.hub.Add(listen.Config[tuple.Event]{Kinds: 1, Handle: handle, Room: s.limits.EventQueue, DropWhenFull: true})
+	r.hub, r.detach = tuple.Listen(s.life, listener, s.limits.EventQueue, s.logger, &s.dropped)
 }
 
 // observeLocked posts an event if the change is one for this registration.

@@ -12,7 +12,6 @@ package tuplestore
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
@@ -25,15 +24,6 @@ import (
 	"github.com/xacache/xacache/internal/tuple"
 	"github.com/xacache/xacache/xa"
 )
-
-// Config configures a store.
-type Config struct {
-	Resource xa.Resource // the exported value
-	Name     string
-	Log      *logstore.Store // nil for a volatile store
-	Limits   tuple.Limits
-	Logger   *slog.Logger
-}
 
 // Store is a tuple.Store.
 type Store struct {
@@ -78,17 +68,18 @@ type Store struct {
 
 var _ tuple.Store = (*Store)(nil)
 
-// New returns a store. It reads no entry yet, since recovery may still change them.
-func New(config Config) (*Store, error) {
+// New returns a store. It reads no entry yet, since recovery may still change them. The log is nil for a
+// volatile store.
+func New(config tuple.Setup, log *logstore.Store) (*Store, error) {
 	s := &Store{
 		limits: config.Limits, logger: config.Logger.With("space", config.Name),
 		entries: map[uint64]*entry{}, index: index{}, counts: map[string]int{}, aside: map[*entry]struct{}{},
 		waiters: map[*waiter]struct{}{}, registrations: map[uint64]*registration{}, named: map[string]*registration{},
 	}
 	var area *logstore.Area
-	if config.Log != nil {
+	if log != nil {
 		var err error
-		if area, err = claim(config.Log, config.Name); err != nil {
+		if area, err = claim(log, config.Name); err != nil {
 			return nil, err
 		}
 		if s.restored, err = area.Prepared(); err != nil {
@@ -165,25 +156,13 @@ func (s *Store) do(ctx context.Context, noWait bool, work func(*branch) error) e
 func (s *Store) join(ctx context.Context) (*branch, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return newBranch(s, nil), ended(ctx)
+		return newBranch(s, nil), tuple.Ended(ctx)
 	}
 	b, err := s.Branch(ctx, tx)
 	if err != nil {
 		return nil, err
 	}
-	return b.(*branch), ended(ctx)
-}
-
-// ended is ctx.Err with its cause.
-func ended(ctx context.Context) error {
-	err := ctx.Err()
-	if err == nil {
-		return nil
-	}
-	if cause := context.Cause(ctx); cause != err { //nolint:errorlint // Without a cause it is that very value.
-		return fmt.Errorf("%w: %w", err, cause)
-	}
-	return err
+	return b.(*branch), tuple.Ended(ctx)
 }
 
 // Write is tuple.Store's.
@@ -214,13 +193,7 @@ func (s *Store) checkRoomLocked(b *branch, entries []tuple.Entry) error {
 	for i := range entries {
 		bytes += int64(len(entries[i].Data))
 	}
-	switch {
-	case count > s.limits.Entries:
-		return fmt.Errorf("%w: it may hold %d entries; take some, or raise Config.MaxEntries", tuple.ErrFull, s.limits.Entries)
-	case bytes > s.limits.Bytes:
-		return fmt.Errorf("%w: it may hold %d bytes; take some entries, or raise Config.MaxBytes", tuple.ErrFull, s.limits.Bytes)
-	}
-	return nil
+	return s.limits.Check(count, bytes)
 }
 
 // Stats is tuple.Store's. It does not wait for recovery.

@@ -14,9 +14,7 @@ import (
 )
 
 var (
-	errDeadlock = fmt.Errorf("%w: transactions are waiting for each other in a circle; run this one again", xa.ErrConflict)
-	errPatience = fmt.Errorf("%w: a lock was not released within Config.LockTimeout; run this transaction again", xa.ErrConflict)
-	errInDoubt  = fmt.Errorf("%w: a transaction that may affect the answer did not settle within Config.LockTimeout; "+
+	errInDoubt = fmt.Errorf("%w: a transaction that may affect the answer did not settle within Config.LockTimeout; "+
 		"see what recovery reports", xa.ErrInDoubt)
 	errWoken = errors.New("woken")
 )
@@ -56,7 +54,7 @@ func (s *Store) awaitLocked(ctx context.Context, q search) ([]tuple.Entry, error
 		}
 		err := b.sleepLocked(ctx, w.holder, w.wake, patience)
 		s.wakeups++
-		if errors.Is(err, errPatience) && w.holder.state == prepared {
+		if errors.Is(err, tuple.ErrPatience) && w.holder.state == prepared {
 			err = errInDoubt
 		}
 		if err != nil && !w.answered {
@@ -105,9 +103,9 @@ func (b *branch) sleepLocked(ctx context.Context, holder *branch, wake <-chan st
 		case <-wake:
 			return errWoken
 		case <-patience:
-			return errPatience
+			return tuple.ErrPatience
 		case <-ctx.Done():
-			return ended(ctx)
+			return tuple.Ended(ctx)
 		case <-s.life.Done():
 			return tuple.ErrClosed
 		case <-txDone:
@@ -130,7 +128,7 @@ func (b *branch) sleepLocked(ctx context.Context, holder *branch, wake <-chan st
 	case errors.Is(err, errWoken):
 		return nil
 	case errors.Is(err, lock.ErrDeadlock):
-		return errDeadlock
+		return tuple.ErrDeadlock
 	}
 	return err
 }

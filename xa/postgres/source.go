@@ -40,7 +40,7 @@ type workSource struct{ *source }
 
 func (s workSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
 	before := s.pool.Stat()
-	if before.IdleConns() == 0 {
+	if before.IdleConns() == 0 && xa.FromContext(ctx) != nil {
 		// Only a likely wait is worth a goroutine. Any other ends with the branch's rollback.
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)

@@ -1,0 +1,232 @@
+// Package pgspace keeps a tuple space in PostgreSQL, for any number of processes.
+//
+// Its statements run in the database's own branch of a transaction, so the server alone commits and undoes them.
+// A take is a DELETE and a read lock is a row lock, both with SKIP LOCKED. What has no row to lock has a [mark].
+//
+//  1. No statement waits for another transaction. All waiting is done here, between attempts.
+//  2. A transaction's local branch writes nothing. It remembers what the transaction holds, to find deadlocks in
+//     this process, to wake waiters and to count rollbacks.
+//  3. One mutex covers all that is in memory. It is never held across a statement.
+package pgspace
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unicode/utf8"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/tuple"
+	"github.com/xacache/xacache/xa"
+)
+
+const (
+	// maxOwnConns leaves the rest of the database's own connections to recovery.
+	maxOwnConns = 2
+	// asideTimeout bounds the use of one, and tidyTimeout a use that keeps a rollback or Close waiting.
+	asideTimeout = 30 * time.Second
+	tidyTimeout  = 5 * time.Second
+)
+
+// Store is a tuple.Store.
+type Store struct {
+	*participant.Local
+	db       xa.Resource
+	rules    *pgrules.Resource
+	limits   tuple.Limits
+	logger   *slog.Logger
+	names    *strings.Replacer
+	sequence string     // the ids' sequence, as a literal
+	salt     tuple.Term // keeps the terms of different spaces apart
+	markSeed uint64     // and the marks of different schemas
+	ownConns *semaphore.Weighted
+
+	// life ends with Close.
+	life       context.Context
+	end        context.CancelFunc
+	background sync.WaitGroup
+	kicked     chan struct{} // has the poller look now
+	dropped    atomic.Int64
+	measuring  *semaphore.Weighted
+
+	mu            sync.Mutex
+	holders       map[*branch]struct{} // the branches that have done something
+	waiters       []*waiter            // oldest first
+	wakeups       int64
+	unusable      map[uint64]bool // true if takes pass over it too
+	registrations map[uint64]*registration
+	usage         usage
+}
+
+var _ tuple.Store = (*Store)(nil)
+
+// Open returns a store in db, which is a *postgres.DB, and creates the tables if they are missing.
+func Open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error) {
+	switch {
+	case !utf8.ValidString(setup.Name) || strings.ContainsRune(setup.Name, 0):
+		return nil, errors.New("PostgreSQL cannot store that name; use UTF-8 text without NUL")
+	case setup.Name == db.Name():
+		return nil, errors.New("its database has the same name; give each a Name of its own")
+	}
+	_, database := participant.Of(db)
+	rules := database.(*pgrules.Resource)
+	schema, err := rules.SchemaName(ctx)
+	if err == nil {
+		err = rules.Host(ctx, guestIn(schema))
+	}
+	if err != nil {
+		return nil, err
+	}
+	digest := sha256.Sum256([]byte(setup.Name))
+	place := sha256.Sum256([]byte(schema + "\x00" + setup.Name))
+	verbatim := strings.NewReplacer("%", "%%").Replace
+	s := &Store{
+		db: db, rules: rules, limits: setup.Limits, logger: setup.Logger.With("space", setup.Name),
+		names:    strings.NewReplacer("@", verbatim(prefixIn(schema)), "$space", verbatim(pgrules.QuoteText(setup.Name))),
+		sequence: pgrules.QuoteText(prefixIn(schema) + "ids"),
+		salt:     tuple.Term(digest[:]), markSeed: binary.BigEndian.Uint64(place[:]),
+		ownConns: semaphore.NewWeighted(maxOwnConns), measuring: semaphore.NewWeighted(1), kicked: make(chan struct{}, 1),
+		holders: map[*branch]struct{}{}, unusable: map[uint64]bool{}, registrations: map[uint64]*registration{},
+	}
+	s.life, s.end = context.WithCancel(context.Background())
+	s.Local = participant.NewLocal(setup.Resource, setup.Name, nil, engine{s})
+	s.background.Go(s.poll)
+	s.background.Go(s.tend)
+	return s, nil
+}
+
+// Name is xa.Resource's.
+func (s *Store) Name() string { return s.Local.Name }
+
+// Volatile is xa.Volatile's. All that there is to recover is the database's.
+func (s *Store) Volatile() bool { return true }
+
+// Resolve is tuple.Store's.
+func (s *Store) Resolve(string, bool) error {
+	return errors.New("a shared space is never in doubt by itself; it follows its database's transaction")
+}
+
+// salted returns the terms as this space stores them.
+func (s *Store) salted(terms []tuple.Term) []tuple.Term {
+	terms = slices.Clone(terms)
+	for i := range terms {
+		subtle.XORBytes(terms[i][:], terms[i][:], s.salt[:])
+	}
+	return terms
+}
+
+func (s *Store) saltedPatterns(patterns []tuple.Pattern) []tuple.Pattern {
+	patterns = slices.Clone(patterns)
+	for i := range patterns {
+		patterns[i] = s.salted(patterns[i])
+	}
+	return patterns
+}
+
+// matches reports whether the terms include all of some pattern.
+func matches(terms []tuple.Term, patterns []tuple.Pattern) bool {
+	return slices.ContainsFunc(patterns, func(pattern tuple.Pattern) bool {
+		return !slices.ContainsFunc(pattern, func(term tuple.Term) bool { return !slices.Contains(terms, term) })
+	})
+}
+
+// usable returns an error once the space, the context or its transaction has ended.
+func (s *Store) usable(ctx context.Context) error {
+	if tx := xa.FromContext(ctx); tx != nil && tx.Err() != nil {
+		return tx.Err()
+	}
+	if s.life.Err() != nil {
+		return tuple.ErrClosed
+	}
+	return tuple.Ended(ctx)
+}
+
+// join returns the branch of the context's transaction, or else a new one that the caller must finish.
+func (s *Store) join(ctx context.Context) (*branch, error) {
+	if err := s.usable(ctx); err != nil {
+		return nil, err
+	}
+	tx := xa.FromContext(ctx)
+	if tx == nil {
+		b := newBranch(s, nil)
+		b.solo = s.rules.Solo()
+		b.session = b.solo
+		return b, nil
+	}
+	local, err := s.Branch(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	session, err := s.rules.Join(ctx, tx, s.db)
+	if err != nil {
+		return nil, err
+	}
+	b := local.(*branch)
+	b.joined.Do(func() { b.session = session })
+	return b, nil
+}
+
+// do runs work on the branch of the context's transaction. Without a transaction it uses a branch of its own, and
+// commits whatever work has done there.
+func (s *Store) do(ctx context.Context, work func(*branch) error) error {
+	b, err := s.join(ctx)
+	if err != nil {
+		return err
+	}
+	if err = work(b); b.solo != nil {
+		err = b.commitAlone(ctx, err)
+	}
+	if cause := context.Cause(ctx); cause != nil && errors.Is(err, ctx.Err()) && !errors.Is(err, cause) {
+		return fmt.Errorf("%w: %w", err, cause)
+	}
+	return err
+}
+
+// Close is tuple.Store's.
+func (s *Store) Close() error {
+	s.end()
+	s.background.Wait()
+	s.mu.Lock()
+	var ids []uint64
+	var listeners []string
+	for _, r := range s.registrations {
+		if r.detach(); r.Name == "" {
+			ids = append(ids, r.ID)
+		} else {
+			listeners = append(listeners, r.listenerSQL())
+		}
+	}
+	clear(s.registrations)
+	s.mu.Unlock()
+
+	if listeners != nil {
+		s.tidy("detach registrations", s.sql("update @registrations set attached = false where space = $space and (id, listener) in (%s)",
+			strings.Join(listeners, ",")))
+	}
+	if ids != nil {
+		s.tidy("end registrations", s.unregisterSQL(ids...))
+	}
+	s.Local.Close()
+	return nil
+}
+
+// tidy runs statements whose failure nobody can act on.
+func (s *Store) tidy(what, statements string) {
+	ctx, cancel := context.WithTimeout(context.Background(), tidyTimeout)
+	defer cancel()
+	if _, err := s.apply(ctx, statements); err != nil {
+		s.logger.Warn("xacache: a shared space could not tidy up", "task", what, "error", err)
+	}
+}
