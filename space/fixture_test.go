@@ -2,7 +2,6 @@ package space_test
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"strings"
 	"testing"
@@ -58,7 +57,7 @@ var stores = map[string]func(*testing.T, space.Config) (*space.Space, txm.Config
 	},
 	"shared": func(t *testing.T, config space.Config) (*space.Space, txm.Config) {
 		db := rulesDB(t)
-		config.Name = fmt.Sprint("space ", sharedSpaces.Add(1))
+		config.Name = newSpaceName()
 		return newShared(t, db, config), txm.Config{Resources: []xa.Resource{db}}
 	},
 }

@@ -2,6 +2,7 @@ package space_test
 
 import (
 	"context"
+	"fmt"
 	"net/url"
 	"sync/atomic"
 	"testing"
@@ -68,15 +69,14 @@ func newShared(t *testing.T, db *postgres.DB, config space.Config) *space.Space 
 	return s
 }
 
-// replica has nothing in common with another but the server, as a process would.
+func newSpaceName() string { return fmt.Sprint("space ", sharedSpaces.Add(1)) }
+
+// replica knows of another only through the server, as a process would.
 type replica struct {
 	*fixture
-	pool *pgxpool.Pool
-	db   *postgres.DB
+	db *postgres.DB
 }
 
-func newReplica(t *testing.T, dsn string, config space.Config) replica {
-	pool := pgtest.Pool(t, dsn, 4)
-	db := openDB(t, pool, postgres.Config{})
-	return replica{newFixture(t, newShared(t, db, config), txm.Config{Resources: []xa.Resource{db}}), pool, db}
+func replicaOn(t *testing.T, db *postgres.DB, config space.Config) replica {
+	return replica{newFixture(t, newShared(t, db, config), txm.Config{Resources: []xa.Resource{db}}), db}
 }
