@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/xacache/xacache/cluster"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/space"
 	"github.com/xacache/xacache/txm"
@@ -32,7 +33,9 @@ type (
 
 // plan is the life of one process.
 type plan struct {
-	DSN, Dir string
+	DSN string
+	// Dir holds the log. Without one the space is shared, in the database.
+	Dir      string
 	Protocol postgres.Protocol
 	// The process kills itself when it reaches DieAt for the DieAfter-th time.
 	DieAt    step.Step
@@ -47,10 +50,6 @@ type service struct {
 }
 
 func open(ctx context.Context, p plan) (*service, error) {
-	log, err := wal.Open(p.Dir, wal.Options{})
-	if err != nil {
-		return nil, err
-	}
 	pool, err := pgxpool.New(ctx, p.DSN)
 	if err != nil {
 		return nil, err
@@ -59,7 +58,15 @@ func open(ctx context.Context, p plan) (*service, error) {
 	if s.db, err = postgres.New(ctx, pool, postgres.Config{Name: "db", Protocol: p.Protocol}); err != nil {
 		return nil, err
 	}
-	if s.jobs, err = space.New(space.Config{Name: "jobs", Log: log, LockTimeout: patience}); err != nil {
+	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	config := space.Config{Name: "jobs", LockTimeout: patience, Logger: logger}
+	if p.Dir == "" {
+		s.jobs, err = cluster.NewSpace(ctx, s.db, config)
+	} else if config.Log, err = wal.Open(p.Dir, wal.Options{}); err == nil {
+		s.closers = append(s.closers, config.Log.Close)
+		s.jobs, err = space.New(config)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if err := errors.Join(space.Register[job](s.jobs, "job"), space.Register[result](s.jobs, "result")); err != nil {
@@ -71,11 +78,10 @@ func open(ctx context.Context, p plan) (*service, error) {
 			_ = syscall.Kill(syscall.Getpid(), syscall.SIGKILL) // the parent notices if it fails
 		}
 	})
-	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	if s.tm, err = txm.Open(ctx, txm.Config{Log: log, Resources: []xa.Resource{s.db, s.jobs}, Logger: logger}); err != nil {
+	if s.tm, err = txm.Open(ctx, txm.Config{Log: config.Log, Resources: []xa.Resource{s.db, s.jobs}, Logger: logger}); err != nil {
 		return nil, err
 	}
-	s.closers = []func() error{log.Close, func() error { pool.Close(); return nil }, s.db.Close, s.jobs.Close, s.tm.Close}
+	s.closers = append(s.closers, func() error { pool.Close(); return nil }, s.db.Close, s.jobs.Close, s.tm.Close)
 	return s, nil
 }
 
@@ -124,6 +130,10 @@ func (s *service) doJob(ctx context.Context) (int, error) {
 	} else if !found {
 		return 0, errDrained
 	}
+	return s.carryOut(ctx, entry)
+}
+
+func (s *service) carryOut(ctx context.Context, entry space.Entry[job]) (int, error) {
 	id := entry.Value.ID
 	if _, err := s.db.Exec(ctx, `insert into done values ($1)`, id); err != nil {
 		return 0, err

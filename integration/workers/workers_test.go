@@ -53,7 +53,11 @@ func TestMain(m *testing.M) {
 	}()
 	var p plan
 	err := json.Unmarshal([]byte(text), &p)
-	if err == nil {
+	switch {
+	case err != nil:
+	case p.Dir == "":
+		err = workShared(context.Background(), p)
+	default:
 		err = work(context.Background(), p)
 	}
 	if err != nil {
@@ -67,7 +71,7 @@ func TestKilledWorkersDoEachJobOnce(t *testing.T) {
 	t.Logf("-seed %d", chosen)
 	random := rand.New(rand.NewPCG(chosen, 0))
 	base := plan{DSN: pgtest.Database(t), Dir: t.TempDir()}
-	withService(t, base, func(s *service) { fill(t, s) })
+	withService(t, base, func(s *service) { fill(t, s, jobCount) })
 
 	steps := []step.Step{step.Guarded, step.Prepared, step.Decided, step.Applied, step.Published}
 	acknowledged := map[int]int{}
@@ -90,7 +94,7 @@ func TestKilledWorkersDoEachJobOnce(t *testing.T) {
 		require.Equal(t, 1, times, "commits of job %d", id)
 	}
 	assert.GreaterOrEqual(t, len(acknowledged), jobCount-kills*workersPerProcess, "a kill hides at most one commit of each worker")
-	withService(t, base, func(s *service) { audit(t, s) })
+	withService(t, base, func(s *service) { audit(t, s, jobCount) })
 }
 
 func withService(t *testing.T, p plan, use func(*service)) {
@@ -100,10 +104,10 @@ func withService(t *testing.T, p plan, use func(*service)) {
 	use(s)
 }
 
-func fill(t *testing.T, s *service) {
+func fill(t *testing.T, s *service, count int) {
 	_, err := s.db.Exec(t.Context(), `create table done (job int not null)`) // no key, so that a duplicate shows
 	require.NoError(t, err)
-	jobs := make([]job, jobCount)
+	jobs := make([]job, count)
 	for i := range jobs {
 		jobs[i].ID = i + 1
 	}
@@ -111,24 +115,29 @@ func fill(t *testing.T, s *service) {
 	require.NoError(t, err)
 }
 
-// run returns when a worker process has ended. Unless killAfter is zero, it kills the process a delay after that
-// many commits.
-func run(t *testing.T, p plan, killAfter int, delay time.Duration, acknowledged map[int]int) syscall.WaitStatus {
+// start starts a worker process, which is killed when ctx ends.
+func start(ctx context.Context, t *testing.T, p plan) (cmd *exec.Cmd, output io.Reader) {
 	program, err := os.Executable()
 	require.NoError(t, err)
 	text, err := json.Marshal(p)
 	require.NoError(t, err)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, program)
+	cmd = exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), planVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	cmd.Stderr = t.Output()
 	_, err = cmd.StdinPipe()
 	require.NoError(t, err)
-	output, err := cmd.StdoutPipe()
+	output, err = cmd.StdoutPipe()
 	require.NoError(t, err)
 	require.NoError(t, cmd.Start())
+	return cmd, output
+}
 
+// run returns when a worker process has ended. Unless killAfter is zero, it kills the process a delay after that
+// many commits.
+func run(t *testing.T, p plan, killAfter int, delay time.Duration, acknowledged map[int]int) syscall.WaitStatus {
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	cmd, output := start(ctx, t, p)
 	for lines := bufio.NewScanner(output); lines.Scan(); {
 		id, err := strconv.Atoi(lines.Text())
 		assert.NoError(t, err)
@@ -143,35 +152,35 @@ func run(t *testing.T, p plan, killAfter int, delay time.Duration, acknowledged 
 	return cmd.ProcessState.Sys().(syscall.WaitStatus)
 }
 
-func audit(t *testing.T, s *service) {
+func audit(t *testing.T, s *service, count int) {
 	ctx := t.Context()
 	rows, err := s.db.Query(ctx, `select job from done`)
 	require.NoError(t, err)
 	done, err := pgx.CollectRows(rows, pgx.RowTo[int])
 	require.NoError(t, err)
-	assertEachOnce(t, "rows", done)
+	assertEachOnce(t, "rows", done, count)
 
 	var results []int
 	for r, err := range space.Contents(ctx, s.jobs, space.Any[result]()) {
 		require.NoError(t, err)
 		results = append(results, r.ID)
 	}
-	assertEachOnce(t, "results", results)
+	assertEachOnce(t, "results", results, count)
 
 	stats, err := s.jobs.Stats(ctx)
 	require.NoError(t, err)
-	assert.Equal(t, map[string]int{"result": jobCount}, stats.Entries)
+	assert.Equal(t, map[string]int{"result": count}, stats.Entries)
 	prepared, err := s.db.Recover(ctx)
 	require.NoError(t, err)
 	assert.Empty(t, prepared)
 }
 
-func assertEachOnce(t *testing.T, what string, ids []int) {
+func assertEachOnce(t *testing.T, what string, ids []int, count int) {
 	times, wrong := map[int]int{}, map[int]int{}
 	for _, id := range ids {
 		times[id]++
 	}
-	for id := 1; id <= jobCount; id++ {
+	for id := 1; id <= count; id++ {
 		if times[id] != 1 {
 			wrong[id] = times[id]
 		}
