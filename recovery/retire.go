@@ -90,7 +90,7 @@ func (d desk) planRetirement(ctx context.Context, node txid.Node, plan *ops.Plan
 			continue
 		}
 		if holders = append(holders, h); h.roster != nil {
-			plan.Step("Take node %v, on %s, out of the roster in %s.", node, h.row.Host, r.Name)
+			plan.Step("Take node %v, on %s, out of the roster in %s, and let the replicas cache its keys again.", node, h.row.Host, r.Name)
 		}
 		plan.Step("Delete the watermark of node %v, and its commit records (%d), from %s.", node, len(decisions), r.Name)
 		for _, decision := range decisions {
@@ -134,10 +134,10 @@ func (d desk) erase(ctx context.Context, h holder, node txid.Node) (err error) {
 			return err
 		}
 	}
-	if h.roster != nil {
-		err = h.roster.Dismiss(ctx, node)
-	} else {
+	if h.roster == nil {
 		err = h.Database.Retire(ctx, node.String())
+	} else if err = h.roster.ReleaseNode(ctx, node); err == nil {
+		err = h.roster.Dismiss(ctx, node)
 	}
 	if err != nil {
 		return &settle.Failure{Resource: h.Name, Err: err}

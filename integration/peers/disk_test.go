@@ -38,13 +38,20 @@ func TestReplicaWithADiskIsOnlyReported(t *testing.T) {
 	await(t, "its branch is reported", func() bool { return len(r.tm.Recovery().Report().Strangers) == 1 })
 	require.ErrorContains(t, s.retire(r, id), "still prepared")
 
-	c = spawn(t, d, "")
+	c = spawn(t, d, step.Decided)
 	s.expect(w, true)
 	require.Equal(t, id, s.idOf("disk"))
-	require.Zero(t, c.write(s.next(home, side)))
+	s.expectCached(r)
+
+	c.runIntoTrap(s.next(home, side))
 	c.kill()
+	require.Equal(t, 1, s.held())
+	var gid string
+	require.NoError(t, s.pools[side].QueryRow(t.Context(), `select gid from pg_prepared_xacts where database = current_database()`).Scan(&gid))
+	s.exec(side, "commit prepared '"+gid+"'")
 	await(t, "an operator can retire it", func() bool { return s.retire(r, id) == nil })
 	require.Zero(t, s.rows(id))
+	s.expectCached(r)
 }
 
 func TestReplicaWithADiskSettlesAPeer(t *testing.T) {

@@ -220,13 +220,18 @@ func (s *site) through(r *replica) func(write) outcome {
 	return func(w write) outcome { return r.write(s.t.Context(), w) }
 }
 
-// expectCached waits until a replica's cache agrees with the databases.
+// expectCached checks that a replica's cache agrees with the databases, and that no key is held back.
 func (s *site) expectCached(r *replica) {
-	s.t.Helper()
+	t := s.t
+	t.Helper()
+	require.Zero(t, s.held())
+	await(t, "the replica catches up", func() bool { return r.node.Sync(t.Context()) == nil })
 	for name := range r.dbs {
-		await(s.t, "the cache has the value in "+name, func() bool {
-			value, _, err := r.values.Get(s.t.Context(), name)
-			return err == nil && value == s.number(name, `select value from item`)
-		})
+		value, _, err := r.values.Get(t.Context(), name)
+		require.NoError(t, err)
+		require.Equal(t, s.number(name, `select value from item`), value, "the cached value of %s", name)
 	}
 }
+
+// held counts the transactions whose keys the replicas may not cache.
+func (s *site) held() int { return s.number(home, `select count(*) from xacache_changes where held`) }

@@ -15,9 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/xacache/xacache/cache"
-	"github.com/xacache/xacache/internal/participant"
-	"github.com/xacache/xacache/internal/pgrules"
-	"github.com/xacache/xacache/internal/roster"
+	"github.com/xacache/xacache/cluster"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/txm"
 	"github.com/xacache/xacache/wal"
@@ -39,8 +37,8 @@ type deployment struct {
 	DSNs     map[string]string
 	MySQL    string // if set, the DSN of a database that every write goes to as well
 	Protocol postgres.Protocol
-	Dir      string        // of its log, if it has a disk
-	Patience time.Duration // zero is shortPatience
+	Dir      string // of its log, if it has a disk
+	Patience time.Duration
 }
 
 // write is a transaction that sets the value in some databases, and with Cache in the cache.
@@ -70,6 +68,7 @@ func outcomeOf(err error) outcome {
 // replica is the service.
 type replica struct {
 	tm     *txm.Manager
+	node   *cluster.Node
 	dbs    map[string]*postgres.DB
 	mysql  *sqlxa.DB
 	values *cache.Cache[string, int] // the value in each database, by its name
@@ -128,12 +127,13 @@ func openReplica(ctx context.Context, d deployment, logger *slog.Logger, hook st
 	if err != nil {
 		return nil, err
 	}
-	_, database := participant.Of(r.dbs[home])
-	node, err := roster.Join(ctx, database.(*pgrules.Resource), roster.Config{Host: d.Host, Patience: d.Patience, Logger: logger})
+	r.node, err = cluster.Join(ctx, r.dbs[home], caches, cluster.Config{
+		Host: d.Host, DeadAfter: d.Patience, PollInterval: 250 * time.Millisecond, MaxStaleness: time.Hour, Logger: logger,
+	})
 	if err != nil {
 		return nil, err
 	}
-	closers = append(closers, node.Close)
+	closers = append(closers, r.node.Close)
 	if r.tm, err = txm.Open(step.WithHook(ctx, hook), config); err != nil {
 		return nil, err
 	}

@@ -57,6 +57,9 @@ type RosterTable interface {
 	// Dismiss deletes a node's row, commit records and watermark in one transaction.
 	Dismiss(ctx context.Context, id txid.Node) error
 
+	// ReleaseNode is Holder's ReleaseKeys for all the transactions of a node that will never finish them.
+	ReleaseNode(ctx context.Context, id txid.Node) error
+
 	// Strays returns one commit record of each owner that has no watermark.
 	Strays(ctx context.Context) ([]Record, error)
 

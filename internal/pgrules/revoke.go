@@ -116,6 +116,11 @@ func (r *Resource) Dismiss(ctx context.Context, id txid.Node) error {
 	}
 }
 
+// ReleaseNode is participant.RosterTable's.
+func (r *Resource) ReleaseNode(ctx context.Context, id txid.Node) error {
+	return r.release(ctx, fmt.Sprintf("transaction like '%v-%%'", id))
+}
+
 // Strays is participant.RosterTable's. It steps through the index from owner to owner.
 func (r *Resource) Strays(ctx context.Context) ([]participant.Record, error) {
 	reply, err := r.onRoster(ctx, func(t *tables) []string {
