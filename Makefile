@@ -1,9 +1,10 @@
 # CONTRIBUTING.md describes these targets.
 
 DURATION ?= 10m
+FUZZTIME ?= 10s
 LINT_VERSION := 2.15.0
 
-.PHONY: test lint check bench simulate
+.PHONY: test lint check api bench simulate fuzz
 
 # CI=true turns a missing server from a skip into a failure. Many tests mostly wait, so more run at once than
 # two cores would be given, and no process lingers for the race detector's usual second before it exits.
@@ -12,7 +13,7 @@ test: export CGO_ENABLED := 1
 test: export GORACE := atexit_sleep_ms=0 $(GORACE)
 test:
 	@scripts/install-packages
-	@scripts/each-module go test -race -count=1 -timeout 20m -p 3 -parallel 6 $(ARGS) ./...
+	@scripts/each-module --overlap go test -race -count=1 -timeout 20m -p 3 -parallel 6 $(ARGS) ./...
 	go test -count=1 -timeout 20m $(ARGS) ./integration/simulation
 
 lint:
@@ -22,6 +23,11 @@ check:
 	@scripts/each-module go build -o /dev/null ./...
 	@scripts/each-module go vet ./...
 	@scripts/each-module go mod tidy -diff
+	for os in linux darwin windows; do CGO_ENABLED=0 GOOS=$$os go build -trimpath ./... || exit; done
+	go -C scripts/apicheck run . ../..
+
+api:
+	go -C scripts/apicheck run . -write ../..
 
 bench:
 	@scripts/install-packages
@@ -29,3 +35,6 @@ bench:
 
 simulate:
 	go test ./integration/simulation -run TestSimulation -timeout 0 -duration $(DURATION)
+
+fuzz:
+	@scripts/fuzz $(FUZZTIME)
