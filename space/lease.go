@@ -14,6 +14,7 @@ const Forever time.Duration = math.MaxInt64
 
 // Lease is the term for which a space keeps an entry or a registration. It is plain data, so it can be stored,
 // and used after a durable space has restarted. Leases follow the wall clock, and run on while the process is down.
+// In a shared space that clock is the database's.
 type Lease struct {
 	Space   string
 	ID      uint64
