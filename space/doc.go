@@ -2,7 +2,8 @@
 // and read or take by example.
 //
 // Its everyday use is as a job queue that commits with the database. A worker takes a job, updates rows and
-// writes a result in one transaction, so after a crash the job is either done or back in the space.
+// writes a result in one transaction, so after a crash the job is either done or back in the space. For a space
+// that several processes share, see NewSpace in package cluster.
 //
 // # Transactions
 //

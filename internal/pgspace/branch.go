@@ -79,6 +79,15 @@ func newBranch(s *Store, tx xa.Transaction) *branch {
 	return b
 }
 
+// query runs a statement that has no effect.
+func (b *branch) query(ctx context.Context, statement string) (rows [][]string, err error) {
+	_, err = b.session.Call(ctx, statement, func(reply [][]string) pgrules.Effect {
+		rows = reply
+		return pgrules.NoEffect
+	})
+	return rows, err
+}
+
 // recordLocked notes acts that the server has carried out.
 func (b *branch) recordLocked(acts ...act) {
 	if b.finished {

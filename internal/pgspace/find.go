@@ -211,14 +211,15 @@ func (q *search) wants(e tuple.Entry) bool {
 func (s *Store) Contents(ctx context.Context, patterns []tuple.Pattern) iter.Seq2[tuple.Entry, error] {
 	return func(yield func(tuple.Entry, error) bool) {
 		q := search{Query: tuple.Query{Patterns: s.saltedPatterns(patterns), Limit: 1, NoWait: true}, listing: true}
-		var rows [][]string
-		err := s.usable(ctx)
-		if err == nil {
-			rows, err = s.glance(ctx, s.sql("select last_value from @ids"))
-		}
+		err := s.do(ctx, func(b *branch) error {
+			rows, err := b.query(ctx, s.sql("select last_value from @ids"))
+			if err == nil {
+				q.last = uint64(number(rows[0][0]))
+			}
+			return err
+		})
 		for err == nil {
 			var found []tuple.Entry
-			q.last = uint64(number(rows[0][0]))
 			if found, err = s.find(ctx, q); err != nil {
 				break
 			}

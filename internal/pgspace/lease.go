@@ -44,28 +44,22 @@ func (s *Store) Renew(ctx context.Context, lease tuple.Lease) (tuple.Lease, erro
 
 // Cancel is tuple.Store's.
 func (s *Store) Cancel(ctx context.Context, id uint64) error {
-	if err := s.usable(ctx); err != nil {
-		return err
-	}
 	if id > math.MaxInt64 {
 		return tuple.ErrNoLease
+	}
+	query := tuple.Query{Patterns: []tuple.Pattern{{}}, Limit: 1, Take: true, IfExists: true}
+	if found, err := s.find(ctx, search{Query: query, first: id, last: id, byID: true}); err != nil || found != nil {
+		return err
 	}
 	rows, err := s.apply(ctx, s.unregisterSQL(id)+s.sql(" returning expires > @now()"))
 	if err != nil {
 		return err
 	}
-	if len(rows) > 0 {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if s.dropLocked(id); rows[0][0] == "t" {
-			return nil
-		}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dropLocked(id)
+	if len(rows) == 0 || rows[0][0] != "t" {
 		return tuple.ErrNoLease
 	}
-	query := tuple.Query{Patterns: []tuple.Pattern{{}}, Limit: 1, Take: true, IfExists: true}
-	found, err := s.find(ctx, search{Query: query, first: id, last: id, byID: true})
-	if err == nil && found == nil {
-		return tuple.ErrNoLease
-	}
-	return err
+	return nil
 }

@@ -123,8 +123,8 @@ func (s *Store) sweep(ctx context.Context) (more bool, err error) {
 	s.mu.Unlock()
 	statements := s.sql("select @sweep($space)")
 	if listeners != "" {
-		statements = s.sql("update @registrations set heard = @now(), attached = true where space = $space and (id, listener) in (%s);",
-			listeners) + statements
+		statements = s.sql("update @registrations set heard = @now(), attached = true, lapses = lapses + (not attached)::int "+
+			"where space = $space and (id, listener) in (%s);", listeners) + statements
 	}
 	rows, err := s.apply(ctx, statements)
 	if err != nil {

@@ -34,7 +34,7 @@ create table if not exists @registrations (
   heard bigint not null, -- when its listener last gave a sign of life
   attached boolean not null default true,
   listener integer not null default 0, -- counts the earlier ones
-  lapses integer not null default 0, -- how often it has been detached
+  lapses integer not null default 0, -- changes when it may have missed events
   name bytea,
   handback bytea not null,
   patterns text[] not null,

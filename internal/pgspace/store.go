@@ -59,7 +59,6 @@ type Store struct {
 	background sync.WaitGroup
 	kicked     chan struct{} // has the poller look now
 	dropped    atomic.Int64
-	measuring  *semaphore.Weighted
 
 	mu            sync.Mutex
 	holders       map[*branch]struct{} // the branches that have done something
@@ -97,7 +96,7 @@ func Open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error
 		names:    strings.NewReplacer("@", verbatim(prefixIn(schema)), "$space", verbatim(pgrules.QuoteText(setup.Name))),
 		sequence: pgrules.QuoteText(prefixIn(schema) + "ids"),
 		salt:     tuple.Term(digest[:]), markSeed: binary.BigEndian.Uint64(place[:]),
-		ownConns: semaphore.NewWeighted(maxOwnConns), measuring: semaphore.NewWeighted(1), kicked: make(chan struct{}, 1),
+		ownConns: semaphore.NewWeighted(maxOwnConns), kicked: make(chan struct{}, 1),
 		holders: map[*branch]struct{}{}, unusable: map[uint64]bool{}, registrations: map[uint64]*registration{},
 	}
 	s.life, s.end = context.WithCancel(context.Background())

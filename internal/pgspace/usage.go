@@ -24,27 +24,22 @@ type usage struct {
 	trusted time.Time
 }
 
-// checkRoom refuses a write only after a fresh count. What the branch has taken counts as free.
+// checkRoom refuses a write only after a fresh count. That is made in the branch's own transaction, so what it has
+// taken counts as free, and it needs no second connection.
 func (s *Store) checkRoom(ctx context.Context, b *branch, added amount) error {
 	if s.reserve(added) {
 		return nil
 	}
-	if err := s.measuring.Acquire(ctx, 1); err != nil {
-		return err
-	}
-	defer s.measuring.Release(1)
-	if s.reserve(added) {
-		return nil
-	}
 	start := time.Now()
-	_, total, err := s.count(ctx)
+	rows, err := b.query(ctx, s.sql(countEntries))
 	if err != nil {
 		return err
 	}
+	_, total := countOf(rows)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for other := range s.holders {
-		if other == b || other.net.entries > 0 {
+		if other != b && other.net.entries > 0 {
 			total = total.plus(other.net)
 		}
 	}
@@ -56,27 +51,31 @@ func (s *Store) checkRoom(ctx context.Context, b *branch, added amount) error {
 	return err
 }
 
-// reserve reports whether the estimate has room, and if so adds to it.
+// reserve reports whether the estimate has room, and if so adds to it. One that is out of date is refused once.
 func (s *Store) reserve(added amount) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if now := time.Now(); now.After(s.usage.trusted) {
+		s.usage.trusted = now.Add(time.Second)
+		return false
+	}
 	total := s.usage.plus(added)
-	if time.Now().After(s.usage.trusted) || s.limits.Check(total.entries, total.bytes) != nil {
+	if s.limits.Check(total.entries, total.bytes) != nil {
 		return false
 	}
 	s.usage.amount = total
 	return true
 }
 
-// count returns the committed entries.
-func (s *Store) count(ctx context.Context) (byType map[string]int, total amount, err error) {
-	rows, err := s.glance(ctx, s.sql("select type, count(*), sum(octet_length(data)) from @live where space = $space group by type"))
+const countEntries = "select type, count(*), sum(octet_length(data)) from @live where space = $space group by type"
+
+func countOf(rows [][]string) (byType map[string]int, total amount) {
 	byType = map[string]int{}
 	for _, row := range rows {
 		byType[row[0]] = int(number(row[1]))
 		total = total.plus(amount{byType[row[0]], number(row[2])})
 	}
-	return byType, total, err
+	return byType, total
 }
 
 // Stats is tuple.Store's. The entries and registrations are the whole space's, and the rest is this process's.
@@ -84,17 +83,14 @@ func (s *Store) Stats(ctx context.Context) (tuple.Stats, error) {
 	if s.life.Err() != nil {
 		return tuple.Stats{}, tuple.ErrClosed
 	}
-	byType, total, err := s.count(ctx)
+	rows, err := s.glance(ctx, s.sql(countRegistrations+";"+countEntries))
 	if err == nil {
 		err = s.pruneUnusable(ctx)
-	}
-	var rows [][]string
-	if err == nil {
-		rows, err = s.glance(ctx, s.sql(countRegistrations))
 	}
 	if err != nil {
 		return tuple.Stats{}, err
 	}
+	byType, total := countOf(rows[1:])
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stats := tuple.Stats{
