@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/xacache/xacache/internal/listen"
 	"github.com/xacache/xacache/internal/tuple"
@@ -161,17 +162,17 @@ func (s *Store) announceOwnLocked(b *branch, entries []tuple.Entry) {
 func (s *Store) fetchEvents(ctx context.Context) (heard bool, err error) {
 	s.mu.Lock()
 	asked, listeners := maps.Clone(s.registrations), s.listenersLocked()
-	statements := ""
+	var deletions strings.Builder
 	for _, r := range asked {
 		if r.delivered != nil {
-			statements += s.sql("delete from @events where registration = %d and id = any (%s);", r.ID, numbers(r.delivered))
+			deletions.WriteString(s.sql("delete from @events where registration = %d and id = any (%s);", r.ID, numbers(r.delivered)))
 		}
 	}
 	s.mu.Unlock()
 	if listeners == "" {
 		return false, nil
 	}
-	rows, err := s.apply(ctx, statements+s.sql(
+	rows, err := s.apply(ctx, deletions.String()+s.sql(
 		"select r.id, r.lapses, r.expires > @now(), e.id, e.entry, e.expires, e.type, encode(e.data, 'hex') from @registrations r "+
 			"left join lateral (select * from @events where registration = r.id order by id limit %d) e on true "+
 			"where r.space = $space and (r.id, r.listener) in (%s) order by e.id", eventsPerFetch, listeners))

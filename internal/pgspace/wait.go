@@ -182,7 +182,7 @@ func (s *Store) wakeLocked(freed []tuple.Entry) {
 	for _, e := range freed[:min(len(freed), maxHandOuts)] {
 		taken := false
 		for _, w := range s.waiters {
-			if q := w.search; q != nil && !(q.Take && taken) && q.wants(e) && s.rouseLocked(w) {
+			if q := w.search; q != nil && (!q.Take || !taken) && q.wants(e) && s.rouseLocked(w) {
 				taken = taken || q.Take && !w.trying // an attempt in progress may return with another entry
 			}
 		}
