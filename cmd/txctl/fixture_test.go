@@ -73,6 +73,16 @@ func (d *database) number(t *testing.T, query string) (n int) {
 	return n
 }
 
+// turnOnFsync leaves the doctor nothing to find in the shared server's settings.
+func (d *database) turnOnFsync(t *testing.T) {
+	_, err := d.pool.Exec(t.Context(), `alter system set fsync = on`)
+	require.NoError(t, err)
+	d.number(t, `select pg_reload_conf()::int`)
+	for deadline := time.Now().Add(patience); d.number(t, `select current_setting('fsync')::bool::int`) == 0; time.Sleep(time.Millisecond) {
+		require.True(t, time.Now().Before(deadline), "the server never reloaded its settings")
+	}
+}
+
 func (d *database) value(t *testing.T) int { return d.number(t, `select value from item`) }
 
 func (d *database) prepared(t *testing.T) int {

@@ -38,6 +38,7 @@ func TestStuckBranch(t *testing.T) {
 	require.Eventually(t, func() bool {
 		return s.stock.number(t, `select count(*) from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`) == 2
 	}, patience, 10*time.Millisecond)
+	s.stock.turnOnFsync(t)
 	assert.Regexp(t, id+` +`+s.log.Node()+` .* not here +\d+ \d+\n`, txctl(t, exitAttention, "", "doctor", "--postgres", s.stock.dsn))
 	assert.Regexp(t, id+` .*s +here `, txctl(t, exitAttention, "", "doctor", "--postgres", s.orders.dsn))
 
