@@ -113,6 +113,9 @@ func (n *Node) LedgerFor(id txid.ID, database *Resource) (*Ledger, error) {
 // Adopt returns the job that finishes a revoked replica's commit. The record is not this node's, so the job
 // has no Last.
 func (n *Node) Adopt(d logstore.Decision, owner txid.Node) (*Job, error) {
+	if len(d.Sets) > 0 {
+		return nil, fmt.Errorf("the record of transaction %s has write sets, which only its own log can apply", d.ID)
+	}
 	return n.restore(d, owner, nil)
 }
 
