@@ -63,6 +63,12 @@ func TestReplicas(t *testing.T) {
 		assert.InDelta(t, 0.025, replicas[0].LagSeconds, 1e-9)
 		assert.WithinDuration(t, time.Now(), replicas[0].Heartbeat, time.Hour)
 	}
+	handler, err := newRemote(url, nil)
+	require.NoError(t, err)
+	onThePage, err := call[ops.Roster](t.Context(), handler, http.MethodGet, handler.base.JoinPath("dashboard.json"), nil)
+	require.NoError(t, err)
+	assert.Len(t, onThePage.Replicas, 2)
+
 	assert.Contains(t, txctl(t, exitRefused, "y\n", "retire", member.ID().String(), "--postgres", "orders="+d.dsn), "is a live replica, on web-1")
 	assert.Contains(t, txctl(t, exitOK, "y\n", "retire", "000000000000dead", "--url", url), "out of the roster in orders")
 	assert.NotContains(t, txctl(t, exitOK, "", "replicas", "--url", url), "dead ")
