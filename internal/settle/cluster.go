@@ -127,12 +127,13 @@ func infer(ctx context.Context, j *Job) error {
 			continue
 		}
 		xids, err := b.Resource.XA.Recover(ctx)
-		if err != nil {
+		switch {
+		case err != nil:
 			return &Failure{b.Name, err}
-		} else if slices.Contains(xids, b.Xid) {
+		case slices.Contains(xids, b.Xid):
 			j.Outcome = participant.RolledBack
 			return nil
-		} else if b.Receipt == "" {
+		case b.Receipt == "":
 			continue
 		}
 		if j.Outcome, err = b.Resource.Database.Fate(ctx, b.Receipt); j.Outcome != participant.Unknown {
