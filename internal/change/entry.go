@@ -41,6 +41,8 @@ type Shared struct {
 	Sharing Sharing
 	// AlwaysAsked says that its cache asks the database on every miss, and so need not be told of it.
 	AlwaysAsked bool
+	// Writer is the database transaction that stored it.
+	Writer uint64
 	// Age is how long the database has had it.
 	Age time.Duration
 }

@@ -11,7 +11,8 @@
 //  3. Rows are deleted in the statement that records, in a new tick, how far that has gone. A replica whose
 //     position does not cover this has missed some, and drops all it holds.
 //  4. The ticks are unlogged, so a crash or a failover loses them. That starts a new epoch, in which every
-//     replica drops all it holds: the server may have lost commits, and may use their ids again.
+//     replica drops all it holds: the server may have lost commits, and may use their ids again. A
+//     heuristic outcome deletes them too, as a transaction's rows and its changes may have parted.
 //  5. A shared value is current unless a change to its key, its tags or its cache lies outside its basis.
 //     Every value that a tick's snapshot includes is current as to the changes that it includes, so a
 //     reader need only look at the changes since.

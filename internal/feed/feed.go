@@ -22,6 +22,8 @@ import (
 const (
 	// callTimeout bounds each of the feed's own statements.
 	callTimeout = 10 * time.Second
+	// sweepTimeout is longer, since a sweep that is cut short only leaves more for the next.
+	sweepTimeout = 10 * time.Minute
 	// farewellTimeout bounds the last poll, which only keeps a durable cache warm.
 	farewellTimeout = time.Second
 	// sideConns serve shared values and clean-up. Polls have a connection of their own.
@@ -172,13 +174,17 @@ func (f *Feed) Lag() time.Duration { return time.Since(*f.contact.Load()) }
 // transact sends the statements that queue adds as one transaction, in one round trip, so a process that is
 // paused holds none of its locks. A restart of the server leaves every idle connection dead, so a failure
 // is tried once more on a new one. Queue must allow for that.
-func (f *Feed) transact(ctx context.Context, pool *pgxpool.Pool, begin string, queue func(*pgx.Batch)) (err error) {
+func (f *Feed) transact(ctx context.Context, pool *pgxpool.Pool, begin string, queue func(*pgx.Batch)) error {
+	return f.transactWithin(ctx, callTimeout, pool, begin, queue)
+}
+
+func (f *Feed) transactWithin(ctx context.Context, timeout time.Duration, pool *pgxpool.Pool, begin string, queue func(*pgx.Batch)) (err error) {
 	for range 2 {
 		batch := new(pgx.Batch)
 		batch.Queue(begin)
 		queue(batch)
 		batch.Queue("commit")
-		bounded, cancel := context.WithTimeout(ctx, callTimeout)
+		bounded, cancel := context.WithTimeout(ctx, timeout)
 		err = pool.SendBatch(bounded, batch).Close()
 		cancel()
 		if err == nil || ctx.Err() != nil {

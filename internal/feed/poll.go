@@ -12,8 +12,12 @@ import (
 	"github.com/xacache/xacache/internal/mvcc"
 )
 
-// pageRows is how many changes a poll reads, apart from the rest of the last one's transaction.
-const pageRows = 2000
+const (
+	// pageRows is how many changes a poll reads, apart from the rest of the last one's transaction.
+	pageRows = 2000
+	// maxPageRows is where that rest is cut off. The replica then drops all it holds.
+	maxPageRows = 20_000
+)
 
 // page is what one snapshot of the database shows.
 type page struct {
@@ -29,22 +33,35 @@ type page struct {
 	notices    []notice
 }
 
+// useIndexOrder keeps a table with no statistics from being sorted for each page.
+const useIndexOrder = "pg_catalog.set_config('enable_sort', 'off', true)"
+
 func (s schema) headSQL() string {
 	return "select pg_catalog.pg_current_snapshot()::text, coalesce(epoch, 0), coalesce(trimmed, " + nowhere + ")::text, " +
-		"coalesce(extract(epoch from pg_catalog.now() - at), 0)::float8, " + useIndexes + " from (select) as one left join (" + s.lastTick() + ") as tick on true"
+		"coalesce(extract(epoch from pg_catalog.now() - at), 0)::float8, " + useIndexes + ", " + useIndexOrder +
+		" from (select) as one left join (" + s.lastTick() + ") as tick on true"
 }
 
-// othersSQL selects the changes that are for one manager, and not from its own feed.
+const changeColumns = "select txid::text as id, held, coalesce(transaction, ''), data"
+
+// othersSQL has the changes that are for one manager, and not from its own feed.
 func (s schema) othersSQL() string {
-	return "select txid::text as id, held, coalesce(transaction, ''), data from " + s.changes +
-		" as c where (manager is null or manager = $1::bytea) and origin <> $2::int8 and "
+	return " from " + s.changes + " where (manager is null or manager = $1::bytea) and origin <> $2::int8 and "
 }
 
+// changesSQL asks for the two halves of since apart. Asked for both in order, the planner walks the whole
+// index, or sorts the whole backlog for each page.
 func (s schema) changesSQL() string {
-	return fmt.Sprintf("%s%s order by txid fetch first %d rows with ties", s.othersSQL(), since("c", snapshotParameter(3)), pageRows)
+	const page = " order by txid fetch first %d rows with ties"
+	half := func(condition string) string {
+		return fmt.Sprintf("(select * from (select *%s%s"+page+") as half limit %d)", s.othersSQL(), condition, pageRows, maxPageRows)
+	}
+	from := snapshotParameter(3)
+	return fmt.Sprintf("%s from (%s union all %s) as c"+page, changeColumns,
+		half("txid = any (array(select pg_catalog.pg_snapshot_xip("+from+")))"), half("txid >= pg_catalog.pg_snapshot_xmax("+from+")"), pageRows)
 }
 
-func (s schema) heldSQL() string { return s.othersSQL() + "held" }
+func (s schema) heldSQL() string { return changeColumns + s.othersSQL() + "held" }
 
 // poll reads what has committed since a position.
 func (f *Feed) poll(ctx context.Context, from change.Position, withHeld bool) (p *page, err error) {
@@ -62,7 +79,9 @@ func (f *Feed) poll(ctx context.Context, from change.Position, withHeld bool) (p
 			return
 		}
 		batch.Queue(f.sql.changes, f.manager, f.origin, snapshot).Query(func(rows pgx.Rows) (err error) {
-			p.changes, err = p.readChanges(rows)
+			if p.changes, err = p.readChanges(rows); p.rows >= maxPageRows {
+				p.changes, p.unreadable = nil, fmt.Errorf("database transaction %d has too many changes to follow; invalidate one wider tag instead", p.lastID)
+			}
 			return err
 		})
 		batch.Queue(f.sql.notices, f.manager, f.origin, snapshot).Query(p.readNotices)
@@ -74,7 +93,7 @@ func (p *page) readHead(row pgx.Row) (err error) {
 	var now, trimmed string
 	var epoch int64
 	var age float64
-	if err := row.Scan(&now, &epoch, &trimmed, &age, nil, nil); err != nil {
+	if err := row.Scan(&now, &epoch, &trimmed, &age, nil, nil, nil); err != nil {
 		return err
 	}
 	if p.now, err = change.ParseSnapshot(epoch, now); err == nil {

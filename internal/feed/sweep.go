@@ -13,12 +13,18 @@ import (
 // deletes the shared values that are outdated, and the changes that a tick older than the retention
 // includes. So a change is kept for that long from its commit, however early it was written.
 
+// won is the condition that the statement has made its tick.
+const won = " and exists (select from tick)"
+
 func (f *Feed) tickPause() time.Duration { return min(time.Second, f.config.Retention/4) }
 
+// startEpochSQL also deletes the changes whose ids this server has yet to reach. They came with a dump, and
+// would be news to every poll.
 func (s schema) startEpochSQL() string {
-	return "insert into " + s.ticks + " select (select coalesce(max(id), 0) + 1 from " + s.ticks + "), pg_catalog.now(), $1::int8, " +
+	return "with tick as (insert into " + s.ticks + " select (select coalesce(max(id), 0) + 1 from " + s.ticks + "), pg_catalog.now(), $1::int8, " +
 		"$2::text::pg_catalog.regclass, pg_catalog.pg_current_snapshot(), " + nowhere + ", " + nowhere +
-		" where not exists (" + s.lastTick() + ") on conflict do nothing"
+		" where not exists (" + s.lastTick() + ") on conflict do nothing returning id) " +
+		"delete from " + s.changes + " where txid >= pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot()) and not held" + won
 }
 
 // startEpoch makes the first tick, unless another replica is quicker.
@@ -42,7 +48,6 @@ func (s schema) horizonSQL() string {
 func (s schema) sweepSQL() string {
 	swept, horizon, trimmed, nextHorizon := snapshotParameter(3), snapshotParameter(4), snapshotParameter(5), snapshotParameter(7)
 	expired := " from " + s.changes + " as c where " + since("c", horizon) + " and " + within("c", nextHorizon) + " and not held"
-	const won = " and exists (select from tick)"
 	return "with tick as (insert into " + s.ticks + " select id + 1, pg_catalog.now(), epoch, home, pg_catalog.pg_current_snapshot(), " +
 		nextHorizon + ", case when exists (select" + expired + ") then " + nextHorizon + " else trimmed end " +
 		"from " + s.ticks + " where id = $1::int8 and epoch = $2::int8 on conflict do nothing returning id), " +
@@ -56,9 +61,15 @@ func (s schema) sweepSQL() string {
 		"where " + since("c", swept) + " and (select min(mark) from " + s.values + ") is not null " +
 		// A new value, by an earlier change.
 		"union select ctid from " + s.values + " as v where " + since("v", swept) + " and (not " + verifiable("$2::int8", trimmed) +
-		" or exists (select from " + s.changes + " as c where " + since("c", "v.basis") + " and " + within("c", swept) + " and " + outdates + "))) " +
+		" or exists (select from " + s.changes + " as c where " + since("c", "v.basis") + " and " + within("c", swept) + " and " + outdates + "))), " +
 
-		"delete from " + s.values + " where ctid = any (array(select place from doomed))" + won
+		// A key that is loaded again has no change to outdate its earlier values. The function keeps the
+		// planner off the index on txid.
+		"repeated (place) as (select older.ctid from " + s.values + " as v, lateral (select ctid from " + s.values +
+		" where mark = v.mark and (manager, cache, key) = (v.manager, v.cache, v.key) and pg_catalog.xid8lt(txid, v.txid) offset 0) as older " +
+		"where v.ctid = any (array(select ctid from " + s.values + " as v where " + since("v", swept) + " except select place from doomed))) " +
+
+		"delete from " + s.values + " where ctid = any (array(select place from doomed union select place from repeated))" + won
 }
 
 func (f *Feed) keepSwept() {
@@ -89,7 +100,7 @@ func (f *Feed) sweep(ctx context.Context) error {
 	if err != nil || !due {
 		return err
 	}
-	return f.transact(ctx, f.side, beginWrite, func(batch *pgx.Batch) {
+	return f.transactWithin(ctx, sweepTimeout, f.side, beginWrite, func(batch *pgx.Batch) {
 		batch.Queue("select " + useIndexes + ", " + unsynced)
 		batch.Queue(f.sql.sweep, id, epoch, swept, horizon, trimmed, oldID, nextHorizon)
 	})

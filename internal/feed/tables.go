@@ -22,7 +22,7 @@ type schema struct {
 
 func schemaNamed(name string) schema {
 	s := schema{name: name}
-	s.changes, s.ticks, s.values = s.qualified(pgrules.ChangesTable), s.qualified("xacache_ticks"), s.qualified("xacache_values")
+	s.changes, s.ticks, s.values = s.qualified(pgrules.ChangesTable), s.qualified(pgrules.TicksTable), s.qualified("xacache_values")
 	s.invalidate = s.qualified("xacache_invalidate")
 	return s
 }

@@ -92,8 +92,11 @@ func (f *Feed) sendLoaded() {
 	}
 }
 
+// concerns is the condition that change c is to the key, a tag or the cache of value v.
+const concerns = "c.marks && v.marks and (c.manager is null or c.manager = v.manager)"
+
 // outdates is the condition that change c makes value v stale. A replica's own locks order its changes.
-const outdates = "c.marks && v.marks and not pg_catalog.pg_visible_in_snapshot(c.txid, v.basis) and " +
+const outdates = concerns + " and not pg_catalog.pg_visible_in_snapshot(c.txid, v.basis) and " +
 	"not (c.origin = v.origin and c.stamp <= v.stamp)"
 
 // verifiable returns the condition that every change outside the basis of value v is still there to see.
@@ -106,11 +109,11 @@ func (s schema) pullSQL() string {
 	unchangedSince := func(snapshot string) string {
 		return "not exists (select from " + s.changes + " as c where " + since("c", snapshot) + " and " + outdates + ")"
 	}
-	return "select distinct on (v.key) v.key, v.data, extract(epoch from pg_catalog.now() - v.at)::float8 " +
+	return "select distinct on (v.key) v.key, v.data, v.txid::text::int8, extract(epoch from pg_catalog.now() - v.at)::float8 " +
 		"from " + s.values + " as v, (" + s.lastTick() + ") as tick " +
 		"where v.mark = any ($1::text::int8[]) and v.manager = $2::bytea and v.cache = $3::bytea " +
 		"and v.epoch = tick.epoch and v.expires > pg_catalog.now() " +
-		"and not exists (select from " + s.changes + " as c where held and c.marks && v.marks) " +
+		"and not exists (select from " + s.changes + " as c where held and " + concerns + ") " +
 		"and case when " + within("v", "tick.snapshot") + " then " + unchangedSince("tick.snapshot") +
 		" else " + verifiable("tick.epoch", "tick.trimmed") + " and " + unchangedSince("v.basis") + " end " +
 		"order by v.key, v.txid desc"
@@ -127,12 +130,13 @@ func (f *Feed) Pull(ctx context.Context, cache string, keys []string) (values []
 		batch.Queue("select " + useIndexes)
 		batch.Queue(f.sql.pull, arrayOf(marks), f.manager, []byte(cache)).Query(func(rows pgx.Rows) error {
 			var key, data []byte
+			var writer uint64
 			var age float64
-			_, err := pgx.ForEachRow(rows, []any{&key, &data, &age}, func() error {
+			_, err := pgx.ForEachRow(rows, []any{&key, &data, &writer, &age}, func() error {
 				// One that does not decode is as good as none.
 				if entry, err := change.DecodeEntry(data); err == nil {
 					values = append(values, change.Shared{
-						Cache: cache, Key: string(key), Entry: entry, Age: time.Duration(max(age, 0) * float64(time.Second)),
+						Cache: cache, Key: string(key), Entry: entry, Writer: writer, Age: time.Duration(max(age, 0) * float64(time.Second)),
 					})
 				}
 				return nil

@@ -60,7 +60,7 @@ func (b *Branch) BeforeCommit(ctx context.Context) error {
 	r := b.engine.replica.Load()
 	courier, err := r.reserve(ctx, unlocked)
 	if err == nil && contested {
-		err = r.link.Sync(ctx)
+		err = r.syncPastHolders(waiter{ctx: ctx, engine: b.engine, branch: b, patience: b.engine.LockWait}, unlocked)
 	}
 	for i := 0; i < len(parts) && err == nil && contested; i++ {
 		err = parts[i].confirmMisses(ctx, r)
@@ -85,6 +85,20 @@ func (r *Replica) reserve(ctx context.Context, keys change.Set) (Courier, error)
 		err = fmt.Errorf("%w: %w for another replica's lock after %v (ManagerConfig.LockWait)", xa.ErrConflict, errImpatient, e.LockWait)
 	}
 	return courier, err
+}
+
+// syncPastHolders catches up with the earlier writers of keys that are locked in the database. One whose
+// change is held has let go of its locks there, and has yet to finish.
+func (r *Replica) syncPastHolders(w waiter, keys change.Set) error {
+	asked := participant.Now()
+	err := awaitChange(w, func() (bool, error) {
+		err := r.link.Sync(w.ctx)
+		return !r.veil.Load().holdsAny(keys), err
+	})
+	if err == nil && Stamp(r.releasedAt.Load()) > asked {
+		err = r.link.Sync(w.ctx) // the position follows the veil, and must include the release too
+	}
+	return err
 }
 
 // ordersPuts reports whether even a blind put is contested. Two values of unknown order are both dropped,
@@ -197,13 +211,20 @@ func (t *Table[K, V]) noteLocked(b *Branch, keys []K) {
 }
 
 func (t *Table[K, V]) awaitUnveiled(w waiter, r *Replica, keys []K) error {
+	return awaitChange(w, func() (bool, error) {
+		r.hurry()
+		v := r.veil.Load()
+		return v == nil || !slices.ContainsFunc(keys, func(key K) bool { return t.veiled(v, key, t.tagsInMemory(key)) }), nil
+	})
+}
+
+// awaitChange asks, less and less often, whether another replica's change has finished.
+func awaitChange(w waiter, finished func() (bool, error)) error {
 	deadline := time.Now().Add(w.patience)
 	w.patience, w.stats = time.Millisecond, nil
 	for {
-		r.hurry()
-		v := r.veil.Load()
-		if v == nil || !slices.ContainsFunc(keys, func(key K) bool { return t.veiled(v, key, t.tagsInMemory(key)) }) {
-			return nil
+		if done, err := finished(); done || err != nil {
+			return err
 		}
 		if time.Now().After(deadline) {
 			return fmt.Errorf("%w: %w for another replica's change to finish (ManagerConfig.LockWait)", xa.ErrConflict, errImpatient)

@@ -225,7 +225,8 @@ func (t *Table[K, V]) lookInside(w waiter, key K, dirty bool) (seen sighting[K, 
 		seen.basis = 0
 	}
 	switch {
-	case own.hasLoad && seen.touched <= own.load.since && !t.engine.tags.touchedSince(own.load.tags(), own.load.since, true):
+	case own.hasLoad && seen.touched <= own.load.since && !t.veiled(t.engine.readVeil(), key, own.load.tags()) &&
+		!t.engine.tags.touchedSince(own.load.tags(), own.load.since, true):
 		seen.version, seen.entry = own.load.version, nil
 	case own.decides:
 		seen.version, seen.entry = own.version, nil

@@ -56,20 +56,19 @@ func (r *Replica) veilArrivals(arrivals []Arrival, reset bool) {
 		maps.Copy(items, r.everything())
 	}
 	for _, arrival := range arrivals {
-		if delete(r.held, arrival.Transaction); arrival.Held {
+		if arrival.Held {
 			r.held[arrival.Transaction] = change.Set{}
 			r.held[arrival.Transaction].Add(arrival.Record)
+		} else if r.held[arrival.Transaction] != nil {
+			delete(r.held, arrival.Transaction)
+			r.releasedAt.Store(uint64(participant.Tick()))
 		}
 	}
 	stamp := participant.Tick()
 	for item := range items {
 		r.backlog[item] = stamp
 	}
-	recent := *r.recent.Load()
-	for len(recent) > 0 && recent[0].stamp <= oldest {
-		recent = recent[1:]
-	}
-	r.recent.Store(new(append(recent, receipt{stamp, items})))
+	r.recent.Store(r.recent.Load().with(receipt{stamp, items}, oldest))
 	r.drawVeilLocked()
 }
 

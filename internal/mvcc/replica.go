@@ -45,7 +45,8 @@ type Replica struct {
 	freshUntil  atomic.Int64 // by the engine's clock; past it everything is hidden
 	servesUntil atomic.Int64 // the same, or zero while anything is veiled
 	veil        atomic.Pointer[veil]
-	recent      atomic.Pointer[[]receipt] // oldest first, since the oldest live transaction began
+	recent      atomic.Pointer[receipts]
+	releasedAt  atomic.Uint64 // when a held change last ceased to be
 	left        atomic.Bool
 
 	hurrying sync.Mutex // held through an attempt at the backlog that does not wait
@@ -56,12 +57,6 @@ type Replica struct {
 	held    map[string]change.Set // by transaction
 }
 
-// receipt is what arrived at one moment.
-type receipt struct {
-	stamp Stamp
-	items change.Set
-}
-
 // Join makes the engine a replica, which serves nothing until Vouch.
 func (e *Engine) Join(link Link) (*Replica, error) {
 	if err := e.Err(); err != nil {
@@ -69,7 +64,7 @@ func (e *Engine) Join(link Link) (*Replica, error) {
 	}
 	r := &Replica{engine: e, link: link, backlog: map[change.Item]Stamp{}, held: map[string]change.Set{}}
 	r.patient.init(e, r.removePatiently)
-	r.recent.Store(new([]receipt))
+	r.recent.Store(new(receipts))
 
 	e.joining.Lock()
 	defer e.joining.Unlock()

@@ -63,22 +63,44 @@ func (t *Table[K, V]) pullMissing(ctx context.Context, r *Replica, keys []K) {
 	}
 }
 
+// pullAttempts bounds the tries at a value that keeps changing.
+const pullAttempts = 3
+
 // pull offers the table the shared values of encoded keys, and returns how many there are.
 func (t *Table[K, V]) pull(ctx context.Context, r *Replica, keys []string) (found int, err error) {
+	for attempt := 1; ; attempt++ {
+		found, early, err := t.pullOnce(ctx, r, keys)
+		if err != nil || !early || attempt == pullAttempts {
+			return found, err
+		}
+		if err := r.link.Sync(ctx); err != nil {
+			return found, err
+		}
+	}
+}
+
+// pullOnce passes over a value whose transaction has yet to arrive, since it would be seen beside what
+// that replaced under other keys. A loader's answer may be as early, so a table with one need not care.
+func (t *Table[K, V]) pullOnce(ctx context.Context, r *Replica, keys []string) (found int, early bool, err error) {
+	position := r.link.Position()
 	var start ticket
 	t.engine.history.begin(&start, endOfTime)
 	defer t.engine.history.end(&start, nil)
 	values, err := r.link.Pull(ctx, t.name, keys)
 	var fills []fill[K, V]
 	for i := range values {
-		if key, d, ok := t.fromShared(&values[i]); ok {
+		key, d, ok := t.fromShared(&values[i])
+		if !ok {
+			continue
+		}
+		if found++; t.Loads || position.Includes(values[i].Writer) {
 			fills = append(fills, fill[K, V]{key, load[V]{draft: d, since: start.stamp}})
 		}
 	}
 	t.keep(fills)
 	t.era.Load().evict()
 	t.Events.Kick()
-	return len(fills), err
+	return found, found > len(fills), err
 }
 
 // Fetch has a table take the values that were pushed under encoded keys. A failure leaves them for a miss

@@ -2,7 +2,6 @@ package mvcc
 
 import (
 	"maps"
-	"slices"
 
 	"github.com/xacache/xacache/internal/change"
 )
@@ -36,6 +35,19 @@ func (r *Replica) drawVeilLocked() {
 	}
 	r.servesUntil.Store(0)
 	r.veil.Store(v)
+}
+
+// holdsAny reports whether one of the keys is held.
+func (v *veil) holdsAny(keys change.Set) bool {
+	if v == nil {
+		return false
+	}
+	for key := range keys {
+		if v.held.Covers(key.Cache, key.Name, nil) {
+			return true
+		}
+	}
+	return false
 }
 
 // readVeil returns the veil for a read that starts now.
@@ -97,13 +109,5 @@ func (p *part[K, V]) judgeRemotely(r *Replica, c *claim[K, V]) (overtaken bool, 
 	if !t.Loads && (c.since != 0 || t.ordersPuts()) {
 		return false, nil // the database's lock has put it after them, and nothing could load it again
 	}
-	for _, arrived := range slices.Backward(*r.recent.Load()) {
-		if arrived.stamp <= p.branch.began {
-			break
-		}
-		if arrived.items.Covers(t.name, key, tags) {
-			return true, nil
-		}
-	}
-	return false, nil
+	return r.recent.Load().mayCover(t.name, key, tags, p.branch.began), nil
 }

@@ -274,7 +274,7 @@ func (t *Table[K, V]) Remove(ctx context.Context, b *Branch, key K) (existed boo
 		}
 	}
 	var had bool
-	err = t.modify(ctx, b, []K{key}, t.lockHere, func(key K, _ V, found bool) (Verdict[K, V], error) {
+	err = t.modify(ctx, b, []K{key}, t.lockToRemove, func(key K, _ V, found bool) (Verdict[K, V], error) {
 		had = found
 		return Verdict[K, V]{Changes: true, Change: Change[K, V]{Key: key, Remove: true}, Blind: true}, nil
 	})
@@ -323,6 +323,17 @@ func (t *Table[K, V]) Lock(ctx context.Context, b *Branch, keys []K) error {
 		t.noteLocked(b, keys)
 	}
 	return err
+}
+
+// lockToRemove first takes the connection that a cluster's commit needs. Those who have the others may be
+// waiting for the keys.
+func (t *Table[K, V]) lockToRemove(ctx context.Context, b *Branch, keys []K) error {
+	if r := t.engine.replica.Load(); r != nil && b.tx != nil {
+		if _, err := r.reserve(ctx, nil); err != nil {
+			return t.fail(err)
+		}
+	}
+	return t.lockHere(ctx, b, keys)
 }
 
 func (t *Table[K, V]) lockHere(ctx context.Context, b *Branch, keys []K) error {

@@ -28,7 +28,8 @@ type News interface {
 // Holder is a Database that carries News.
 type Holder interface {
 	// ReleaseKeys durably tells the replicas that all the transaction's branches have committed.
-	ReleaseKeys(ctx context.Context, id txid.ID) error
+	// With doubtful some went against the decision instead, and the replicas drop all that they hold.
+	ReleaseKeys(ctx context.Context, id txid.ID, doubtful bool) error
 }
 
 // Runner is a Manager that can lend a transaction to a resource, for work that was asked for outside any.

@@ -118,7 +118,7 @@ func (r *Resource) Dismiss(ctx context.Context, id txid.Node) error {
 
 // ReleaseNode is participant.RosterTable's.
 func (r *Resource) ReleaseNode(ctx context.Context, id txid.Node) error {
-	return r.release(ctx, fmt.Sprintf("transaction like '%v-%%'", id))
+	return r.release(ctx, fmt.Sprintf("transaction like '%v-%%'", id), false)
 }
 
 // Strays is participant.RosterTable's. It steps through the index from owner to owner.

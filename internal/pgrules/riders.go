@@ -9,8 +9,13 @@ import (
 	"github.com/xacache/xacache/internal/txid"
 )
 
-// ChangesTable is where replicas find each other's changes. Package feed defines it.
-const ChangesTable = "xacache_changes"
+// Package feed defines these tables.
+const (
+	// ChangesTable is where replicas find each other's changes.
+	ChangesTable = "xacache_changes"
+	// TicksTable has their epoch. If it is emptied, they drop all that they hold and share.
+	TicksTable = "xacache_ticks"
+)
 
 var _ participant.Holder = (*Resource)(nil)
 
@@ -32,19 +37,22 @@ func (b *Branch) Reserve(ctx context.Context, statements ...string) error {
 func (b *Branch) Ride(statement Statement) { b.riders = append(b.riders, statement) }
 
 // ReleaseKeys is participant.Holder's.
-func (r *Resource) ReleaseKeys(ctx context.Context, id txid.ID) error {
-	return r.release(ctx, "transaction = "+literal(id.String()))
+func (r *Resource) ReleaseKeys(ctx context.Context, id txid.ID, doubtful bool) error {
+	return r.release(ctx, "transaction = "+literal(id.String()), doubtful)
 }
 
 // release gives the held changes a new id, under which the replicas read them a second time.
-func (r *Resource) release(ctx context.Context, condition string) error {
+func (r *Resource) release(ctx context.Context, condition string, dropAll bool) error {
 	t, err := r.resolve(ctx)
 	if err != nil {
 		return err
 	}
+	script := "update " + identifier(t.schema) + "." + ChangesTable + " set held = false, txid = pg_catalog.pg_current_xact_id() where held and " + condition
+	if dropAll { // the lock keeps a tick that is being added from outliving the rest
+		script += fmt.Sprintf("; lock table %[1]s.%[2]s in exclusive mode; delete from %[1]s.%[2]s", identifier(t.schema), TicksTable)
+	}
 	err = r.Own(ctx, func(conn Conn) error {
-		_, err := conn.Query(ctx, beginWrite, flushCommit, "update "+identifier(t.schema)+"."+ChangesTable+
-			" set held = false, txid = pg_catalog.pg_current_xact_id() where held and "+condition, "commit")
+		_, err := conn.Query(ctx, beginWrite, flushCommit, script, "commit")
 		return err
 	})
 	if err != nil && !t.IsMissing(err) {

@@ -20,15 +20,15 @@ func (n *Node) commitHolder(ctx context.Context, j *Job) error {
 	return nil
 }
 
-// releaseKeys tells the holder that the job's rows are all there. One that the program no longer has was
-// given up by an operator, or its own branch would have held the job back.
+// releaseKeys tells the holder that the job's rows are all there, or as many as ever will be. One that the
+// program no longer has was given up by an operator, or its own branch would have held the job back.
 func (n *Node) releaseKeys(ctx context.Context, j *Job) error {
-	resource := n.Resources[j.Holder]
-	if resource == nil || j.Outcome != participant.Committed {
+	resource, doubtful := n.Resources[j.Holder], j.doubtful()
+	if resource == nil || j.Outcome != participant.Committed && !doubtful {
 		return nil
 	}
 	if holder, ok := resource.Database.(participant.Holder); ok {
-		if err := holder.ReleaseKeys(ctx, j.ID); err != nil {
+		if err := holder.ReleaseKeys(ctx, j.ID, doubtful); err != nil {
 			return &Failure{j.Holder, err}
 		}
 	}
