@@ -4,7 +4,6 @@ package peers
 
 import (
 	"flag"
-	"fmt"
 	"log/slog"
 	"maps"
 	"os"
@@ -15,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/internal/childtest"
 	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/mariatest"
 	"github.com/xacache/xacache/internal/pgtest"
@@ -34,10 +34,7 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	if text := os.Getenv(childVariable); text != "" {
-		fmt.Fprintln(os.Stderr, serveParent(text))
-		os.Exit(1)
-	}
+	childtest.Serve(serve)
 	// These tests mostly wait. The command line still wins.
 	if err := flag.Set("test.parallel", "5"); err != nil {
 		panic(err)
