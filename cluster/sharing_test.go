@@ -30,7 +30,7 @@ func TestSharedValues(t *testing.T) {
 			a.set(4, 1)
 			a.set(5, 1)
 			a.get(2)
-			s.eventually("the loaded value is shared", func() bool { return s.count("xacache_values") == 3 })
+			s.eventually("the loaded value is shared", func() bool { return s.count("(select distinct key from xacache_values) as keys") == 2 })
 			b.sync()
 			if policy == cache.Push {
 				s.eventually("they arrive unasked", func() bool { return b.balances.Stats().Entries == 2 })
@@ -44,7 +44,7 @@ func TestSharedValues(t *testing.T) {
 				assert.Equal(t, map[int64]int64{1: 5, 2: 0}, values)
 				assert.Zero(t, r.loads.Load())
 			}
-			assert.Equal(t, 3, s.count("xacache_values"), "a copy is not shared again")
+			assert.Equal(t, 1, s.count("(select distinct origin from xacache_values) as writers"), "a copy is not shared again")
 
 			s.exec("update account set balance = 6 where id = 1; select xacache_invalidate('account:1')")
 			b.sync()
