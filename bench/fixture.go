@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/cluster"
 	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/pgserver"
 	"github.com/xacache/xacache/txm"
@@ -113,6 +114,7 @@ type service struct {
 	db       *postgres.DB
 	caches   *cache.Manager
 	balances *cache.Cache[int64, int64]
+	node     *cluster.Node
 	tm       *txm.Manager
 }
 
@@ -123,7 +125,8 @@ type serviceConfig struct {
 	postgres postgres.Config
 	others   func(*wal.Log) (xa.Resource, error) // one more resource
 	cache    cache.Config[int64, int64]
-	loads    bool // gives the cache a loader
+	loads    bool            // gives the cache a loader
+	cluster  *cluster.Config // has it join one
 }
 
 // durableService is service with a log in a new directory, and a durable cache.
@@ -176,6 +179,12 @@ func (c *closers) service(ctx context.Context, config serviceConfig) (s *service
 	}
 	if s.balances, err = cache.Create(s.caches, "balances", config.cache); err != nil {
 		return nil, err
+	}
+	if config.cluster != nil {
+		if s.node, err = cluster.Join(ctx, s.db, s.caches, *config.cluster); err != nil {
+			return nil, err
+		}
+		c.onClose(s.node.Close)
 	}
 	if s.tm, err = txm.Open(ctx, txm.Config{Log: s.log, Resources: append(resources, s.caches)}); err != nil {
 		return nil, err

@@ -41,7 +41,7 @@ type benchmark struct {
 }
 
 func benchmarks() []benchmark {
-	return slices.Concat(sqlBenchmarks(), memoryBenchmarks(), embeddedBenchmarks(), scaleBenchmarks(), spaceBenchmarks(), []benchmark{
+	return slices.Concat(sqlBenchmarks(), memoryBenchmarks(), embeddedBenchmarks(), scaleBenchmarks(), spaceBenchmarks(), clusterBenchmarks(), []benchmark{
 		{"database-sql", databaseSQL},
 		{"pages", pages},
 		{"recovery", recoveryTime},

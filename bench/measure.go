@@ -53,6 +53,11 @@ func (r *runner) race(ctx context.Context, clients int, contenders ...contender)
 		}
 		for offset := range contenders {
 			i := (round + offset) % len(contenders)
+			if r.beforeTurn != nil {
+				if err := r.beforeTurn(contenders[i].name); err != nil {
+					return nil, err
+				}
+			}
 			s, err := measure(ctx, contenders[i], clients, r.turn, uint64(round))
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", contenders[i].name, err)

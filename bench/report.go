@@ -20,6 +20,8 @@ type runner struct {
 	results []result
 	// beforeRound, if set, restocks what a round uses up.
 	beforeRound func() error
+	// beforeTurn, if set, is told whose turn comes.
+	beforeTurn func(name string) error
 
 	closers         // of the present benchmark
 	servers closers // of the whole run
