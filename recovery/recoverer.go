@@ -181,8 +181,7 @@ func (r *Recoverer) finish(ctx context.Context) error {
 		}
 	}
 	if clean {
-		ctx, cancel := node.Bound(ctx)
-		defer cancel()
+		ctx := node.Bound(ctx)
 		settle.Together(r.history.examinedDatabases(node), func(database *settle.Resource) {
 			// A database that fails stays active, and the next run asks it before presuming anything.
 			_ = database.Ledger.Deactivate(ctx)

@@ -157,26 +157,27 @@ func (t *Transaction) abort(cause error) error {
 	return participant.RolledBackBy(cause)
 }
 
-// newJob takes the branches from a transaction that accepts no more work.
-func (t *Transaction) newJob() (*settle.Job, []*remote) {
-	job := &settle.Job{ID: t.id(), Since: time.Now(), Locals: t.locals, Trace: t.trace(), Origin: t.trace().Origin()}
+// newCommit takes the branches from a transaction that accepts no more work.
+func (t *Transaction) newCommit() *commit {
+	c := &commit{tx: t, node: t.manager.node}
+	c.ID, c.Since, c.Locals, c.Trace, c.Origin = t.id(), time.Now(), t.locals, t.trace(), t.trace().Origin()
+	c.remotes, c.Branches, c.Sets = c.firstRemote[:0], c.firstBranch[:0], c.firstSet[:0]
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	var remotes []*remote
 	for _, b := range t.remotes {
 		if b.started {
-			remotes, job.Branches = append(remotes, b), append(job.Branches, &b.Branch)
+			c.remotes, c.Branches = append(c.remotes, b), append(c.Branches, &b.Branch)
 		}
 	}
-	return job, remotes
+	return c
 }
 
 // rollBack undoes a transaction that never began to commit. It fails only if a resource says that it has
 // committed work by itself.
 func (t *Transaction) rollBack(ctx context.Context) error {
-	job, remotes := t.newJob()
-	job.Outcome = participant.RolledBack
-	_, err := t.complete(t.bind(ctx), job, remotes)
+	c := t.newCommit()
+	c.Outcome = participant.RolledBack
+	_, err := t.complete(t.bind(ctx), &c.Job, c.remotes)
 	return err
 }
 
@@ -184,10 +185,8 @@ func (t *Transaction) rollBack(ctx context.Context) error {
 // to recovery. With StatusUnknown it returns the error that says why.
 func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*remote) (Status, error) {
 	node := t.manager.node
-	if len(job.Branches) > 0 || job.Last != nil && job.Outcome == participant.Unknown {
-		var cancel context.CancelFunc
-		ctx, cancel = node.Bound(ctx)
-		defer cancel()
+	if !job.Confirmed() || job.Holder != "" || job.Last != nil && job.Outcome == participant.Unknown {
+		ctx = node.Bound(ctx)
 	}
 	if job.Outcome == participant.RolledBack {
 		for _, b := range remotes {
@@ -225,8 +224,7 @@ func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*
 
 // discard makes one attempt to roll back a branch whose answer can change nothing.
 func (m *Manager) discard(ctx context.Context, r xa.Resource, xid xa.Xid) {
-	ctx, cancel := m.node.Bound(ctx)
-	defer cancel()
+	ctx = m.node.Bound(ctx)
 	_ = settle.Safely(func() error { return r.Rollback(ctx, xid) })
 }
 

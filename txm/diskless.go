@@ -4,8 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/txid"
+	"github.com/xacache/xacache/xa"
 )
 
 // prepareForCluster makes everything ready to follow a commit record in the cluster's database, which is
@@ -19,12 +20,14 @@ func (c *commit) prepareForCluster(ctx context.Context, writers []*remote) error
 
 // commitRecord has the last resource commit the record that is the decision.
 func (c *commit) commitRecord(ctx context.Context) error {
-	record := &participant.Record{Seq: c.Seq, Data: c.Decision().Encode()}
+	decision, record := c.Decision(), &c.record
+	record.Seq, record.Data = c.Seq, decision.Encode()
 	// With nothing prepared a peer has nothing to presume aborted, so the usual commit needs no check.
 	record.Checked = c.node.Diskless() && slices.ContainsFunc(c.Branches, func(b *settle.Branch) bool { return b.State == settle.Prepared })
 	commit := c.Last.Database.CommitLast
 	if c.apart {
 		commit = c.node.Cluster.Table.CommitApart
 	}
-	return commit(ctx, c.ID.Branch(c.Last.Name), c.Ledger.Owner(), record)
+	xid, _ := xa.NewXid(txid.Format, decision.ID, c.Last.Name) // is c.ID.Branch, with the id spelled once
+	return commit(ctx, xid, c.Ledger.Owner(), record)
 }

@@ -15,10 +15,12 @@ import (
 // stops accepting work, it then belongs to whoever completes the transaction.
 type remote struct {
 	settle.Branch
-	started bool // its first Start has succeeded
-	members []member
-	// changing is set while a Start or End is running, and closed afterwards.
-	changing chan struct{}
+	started     bool // its first Start has succeeded
+	members     []member
+	firstMember [1]member
+	// changing is set while a Start or End is running. Whoever waits for that makes changed.
+	changing bool
+	changed  chan struct{}
 
 	closed  bool  // completion has ended all its members
 	refusal error // its no vote
@@ -66,7 +68,7 @@ func (t *Transaction) working(r xa.Resource) (xa.Xid, bool) {
 	defer t.mu.Unlock()
 	if t.loadStatus().acceptsWork() {
 		for _, b := range t.remotes {
-			if b.changing == nil && slices.Contains(b.members, member{resource: r}) {
+			if !b.changing && slices.Contains(b.members, member{resource: r}) {
 				return b.Xid, true
 			}
 		}
@@ -198,13 +200,14 @@ func (t *Transaction) reserve(ctx context.Context, resource *settle.Resource, r 
 		return nil, 0, fmt.Errorf("txm: %w", nameClash(resource.Name))
 	case b == nil:
 		b = &remote{Branch: settle.Branch{Name: resource.Name, Resource: resource, Xid: t.id().Branch(resource.Name)}}
+		b.members = b.firstMember[:0]
 		t.remotes, flags = append(t.remotes, b), xa.NoFlags
 	case slices.Contains(b.members, member{r, xa.NoFlags}):
 		return b, alreadyWorking, nil
 	case slices.Contains(b.members, member{r, xa.Suspend}):
 		flags = xa.Resume
 	}
-	b.changing = make(chan struct{})
+	b.changing = true
 	return b, flags, nil
 }
 
@@ -218,12 +221,15 @@ func (t *Transaction) lockRemote(ctx context.Context, name string) (*remote, err
 			return nil, err
 		}
 		b := t.remoteLocked(name)
-		if b == nil || b.changing == nil {
+		if b == nil || !b.changing {
 			return b, nil
 		}
-		changing := b.changing
+		if b.changed == nil {
+			b.changed = make(chan struct{})
+		}
+		changed := b.changed
 		t.mu.Unlock()
-		if err := t.await(ctx, changing); err != nil {
+		if err := t.await(ctx, changed); err != nil {
 			return nil, err
 		}
 	}
@@ -266,8 +272,7 @@ func (t *Transaction) start(ctx context.Context, b *remote, r xa.Resource, flags
 	}
 	orphan, err := t.admit(ctx, b, r)
 	if orphan {
-		ctx, cancel := t.manager.node.Bound(ctx)
-		defer cancel()
+		ctx := t.manager.node.Bound(ctx)
 		_ = settle.Safely(func() error { return r.End(ctx, b.Xid, xa.Fail) })
 		t.manager.discard(ctx, r, b.Xid) // it has done no work
 	}
@@ -275,8 +280,10 @@ func (t *Transaction) start(ctx context.Context, b *remote, r xa.Resource, flags
 }
 
 func (b *remote) changedLocked() {
-	close(b.changing)
-	b.changing = nil
+	if b.changed != nil {
+		close(b.changed)
+	}
+	b.changing, b.changed = false, nil
 }
 
 func (b *remote) setMemberLocked(r xa.Resource, ended xa.Flags) {
@@ -310,7 +317,7 @@ func (t *Transaction) Delist(ctx context.Context, r xa.Resource, flags xa.Flags)
 		t.mu.Unlock()
 		return nil
 	}
-	b.changing = make(chan struct{})
+	b.changing = true
 	t.mu.Unlock()
 	return t.end(t.bind(ctx), b, r, flags)
 }

@@ -81,7 +81,7 @@ func (t *Transaction) reach(s step.Step) {
 
 // commit is the state of one commit, up to its decision.
 type commit struct {
-	*settle.Job
+	settle.Job
 	tx      *Transaction
 	node    *settle.Node
 	remotes []*remote
@@ -93,13 +93,17 @@ type commit struct {
 	news    []participant.News
 	// apart says that the last resource has no writing branch, and commits the record by itself.
 	apart bool
+
+	// Room for the usual transaction.
+	firstRemote, firstWriter [1]*remote
+	firstBranch              [1]*settle.Branch
+	firstSet                 [1]logstore.AreaSet
+	record                   participant.Record
 }
 
 // commitAll runs the first phase within ctx, makes the decision, and carries it out.
 func (t *Transaction) commitAll(ctx context.Context) error {
-	c := &commit{tx: t, node: t.manager.node}
-	c.Job, c.remotes = t.newJob()
-
+	c := t.newCommit()
 	err := c.vote(ctx)
 	if err == nil {
 		t.setStatus(StatusPrepared)
@@ -120,7 +124,7 @@ func (t *Transaction) commitAll(ctx context.Context) error {
 	if aborted {
 		err = t.abort(cause)
 	}
-	status, failure := t.complete(ctx, c.Job, c.remotes)
+	status, failure := t.complete(ctx, &c.Job, c.remotes)
 	switch {
 	case status == StatusRolledBack:
 		return participant.RolledBackBy(err)
@@ -151,8 +155,7 @@ func (c *commit) force(ctx context.Context, store *logstore.Store, fill func(*lo
 }
 
 func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error) {
-	ctx, cancel := c.node.Bound(ctx)
-	defer cancel()
+	ctx = c.node.Bound(ctx)
 	b := c.sole
 	b.State = settle.Done
 	err := c.tx.call(ctx, telemetry.Commit, b.Name, func(ctx context.Context) error {
@@ -173,8 +176,7 @@ func (c *commit) commitOnePhase(ctx context.Context) (participant.Outcome, error
 }
 
 func (c *commit) commitLastResource(ctx context.Context) (participant.Outcome, error) {
-	ctx, cancel := c.node.Bound(ctx)
-	defer cancel()
+	ctx = c.node.Bound(ctx)
 	c.Branches = slices.DeleteFunc(c.Branches, func(b *settle.Branch) bool { return b.Resource == c.Last && !c.apart })
 	err := c.tx.call(ctx, telemetry.Commit, c.Last.Name, c.commitRecord)
 	return commitOutcome(c.Last.Name, err)

@@ -110,6 +110,7 @@ func (t *Transaction) prepareLocal(ctx context.Context, local settle.LocalBranch
 
 // findWriters returns the database branches that wrote, and the branches that only a vote can tell about.
 func (c *commit) findWriters(ctx context.Context) (writers, others []*remote, err error) {
+	writers = c.firstWriter[:0]
 	for _, b := range c.remotes {
 		database := b.Resource.Database
 		if database == nil {
@@ -220,6 +221,9 @@ func (c *commit) prepareElsewhere(ctx context.Context, databases []*remote) erro
 			return &settle.Failure{Resource: name, Err: err}
 		}
 		c.tx.reach(step.BranchPrepared)
+	}
+	if len(databases) == 0 {
+		return nil
 	}
 	settle.Together(databases, func(b *remote) { b.refusal = c.prepare(ctx, b) })
 	for _, b := range databases {

@@ -65,7 +65,7 @@ func (g *guardFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File,
 	if base := g.PathBase(name); strings.HasPrefix(base, manifestPrefix) {
 		file = &manifestFile{File: file, fs: g, name: base}
 	}
-	return file, err
+	return padded(name, file), err
 }
 
 func (g *guardFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
@@ -80,7 +80,8 @@ func (g *guardFS) OpenDir(name string) (vfs.File, error) {
 // can deadlock with its CrashClone.
 func (g *guardFS) ReuseForWrite(oldname, newname string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	g.try(func() error { return g.FS.Rename(oldname, newname) })
-	return g.OpenReadWrite(newname, category)
+	file, err := g.OpenReadWrite(newname, category)
+	return padded(newname, file), err
 }
 
 func (g *guardFS) Rename(oldname, newname string) error {

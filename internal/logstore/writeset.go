@@ -21,6 +21,9 @@ const (
 	opDeleteRange = 4 // lower, upper
 )
 
+// firstSetBytes is room for a few small changes.
+const firstSetBytes = 192
+
 // Set stores value under key.
 func (w *WriteSet) Set(key, value []byte) { w.add(opSet, key, value) }
 
@@ -35,7 +38,11 @@ func (w *WriteSet) Delete(key []byte) { w.add(opDelete, key, nil) }
 func (w *WriteSet) DeleteRange(lower, upper []byte) { w.add(opDeleteRange, lower, upper) }
 
 func (w *WriteSet) add(op byte, first, second []byte) {
-	data := append(*w, op)
+	data := *w
+	if data == nil {
+		data = make([]byte, 0, firstSetBytes)
+	}
+	data = append(data, op)
 	data = append(binary.AppendUvarint(data, uint64(len(first))), first...)
 	*w = append(binary.AppendUvarint(data, uint64(len(second))), second...)
 }

@@ -86,6 +86,7 @@ type anyPart interface {
 	prepare(w waiter, validateReads bool, set *logstore.WriteSet) error
 	finish(outcome participant.Outcome, touched Stamp) (needsFollowUp bool)
 	followUp(ctx context.Context)
+	recycle()
 
 	listContestedLocked(unlocked change.Set) bool
 	confirmMisses(ctx context.Context, r *Replica) error
@@ -333,14 +334,20 @@ func (b *Branch) Finish(outcome participant.Outcome) (notify func(context.Contex
 		touched = participant.Tick()
 	}
 	var pending []anyPart
+	spent := make([]anyPart, 0, len(b.firstParts))
 	for _, p := range b.parts {
 		if p.finish(outcome, touched) {
 			pending = append(pending, p)
+		} else {
+			spent = append(spent, p)
 		}
 	}
 	announced := outcome != participant.RolledBack && b.announceTags()
 	b.releaseTags(touched)
 	b.retire()
+	for _, p := range spent {
+		p.recycle()
+	}
 	if pending == nil && !announced {
 		return nil
 	}

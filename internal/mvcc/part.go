@@ -18,6 +18,7 @@ type part[K comparable, V any] struct {
 	reads     journal[K, struct{}] // that must be validated
 	scanned   bool                 // and so must all other keys
 	locked    []held[K, V]         // by LockAll
+	lent      bool                 // some call uses it without the branch's mutex, and may outlast the branch
 	hasGate   bool
 	cluster   *partInCluster[K]
 
@@ -74,11 +75,22 @@ func (t *Table[K, V]) partLocked(b *Branch) *part[K, V] {
 func (t *Table[K, V]) joinLocked(b *Branch) *part[K, V] {
 	p := t.partLocked(b)
 	if p == nil {
-		p = &part[K, V]{tableInfo: &t.tableInfo, table: t, branch: b}
+		if p, _ = t.spareParts.Get().(*part[K, V]); p == nil {
+			p = new(part[K, V])
+		}
+		p.tableInfo, p.table, p.branch = &t.tableInfo, t, b
 		p.writes.notes, p.reads.notes, p.claims = p.firstWrites[:0], p.firstReads[:0], p.firstClaims[:0]
 		b.addPartLocked(p)
 	}
 	return p
+}
+
+// recycle follows Finish, for a part that needs no follow-up. It is most of what a small transaction allocates.
+func (p *part[K, V]) recycle() {
+	if t := p.table; !p.lent && !t.engine.Replicated() {
+		*p = part[K, V]{}
+		t.spareParts.Put(p)
+	}
 }
 
 func (t *Table[K, V]) joinInvalidation(b *Branch) {

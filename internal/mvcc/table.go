@@ -78,9 +78,10 @@ type Table[K comparable, V any] struct {
 	needsPurge         atomic.Bool
 	trimFrom           []byte // where diskUpkeep goes on
 
-	gate      gate
-	flightsMu sync.Mutex
-	flights   map[K]*flight[K, V]
+	spareParts sync.Pool
+	gate       gate
+	flightsMu  sync.Mutex
+	flights    map[K]*flight[K, V]
 
 	statsAtReset atomic.Pointer[[counterSlots]uint64]
 }

@@ -357,6 +357,7 @@ func (t *Table[K, V]) lock(w waiter, claims []claim[K, V]) (err error) {
 		return err
 	}
 	p := t.joinLocked(b)
+	p.lent = true
 	var since Stamp
 	if t.rules.ValidatesWrites && b.hasSnapshot {
 		since = b.snapshot.stamp

@@ -41,6 +41,13 @@ func (n *Node) Confirm(ctx context.Context, j *Job) error {
 		n.leavePrepared(ctx, j)
 		return err
 	}
+	if len(j.Branches) == 0 {
+		return n.releaseKeys(ctx, j)
+	}
+	return n.completeAll(ctx, j)
+}
+
+func (n *Node) completeAll(ctx context.Context, j *Job) error {
 	var databases, others, locals []*Branch
 	for _, b := range j.Branches {
 		switch {

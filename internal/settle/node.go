@@ -52,6 +52,7 @@ type Node struct {
 	// Wake tells recovery that a job was deferred.
 	Wake chan struct{}
 
+	deadline     atomic.Pointer[deadline] // the latest that Bound made
 	anonymousSeq atomic.Uint64
 	backlog      atomic.Int64 // len(deferred)
 	// refusal is set for good once the log is known not to match the resources.
@@ -162,11 +163,6 @@ func (n *Node) Close(clean bool) (err error) {
 		err = n.Store.EndRun(clean)
 	}
 	return err
-}
-
-// Bound returns a context for work that the caller's cancellation must not stop.
-func (n *Node) Bound(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), n.Timeout)
 }
 
 // NextSeq returns the next number of the log's sequence, or without a log the run's.

@@ -51,7 +51,11 @@ func Safely(call func() error) (err error) {
 
 // Together calls work for every item at once, the first on this goroutine, and waits for all.
 func Together[T any](items []T, work func(T)) {
-	if len(items) == 0 {
+	switch len(items) {
+	case 0:
+		return
+	case 1:
+		work(items[0])
 		return
 	}
 	var others sync.WaitGroup

@@ -44,7 +44,11 @@ func (b *Bay) Adopt(set *logstore.WriteSet) {
 func (b *Bay) Range() (lower, upper []byte) { return b.prefix, logstore.PrefixEnd(b.prefix) }
 
 // RecordKey returns where the record of key is stored.
-func (b *Bay) RecordKey(key []byte) []byte { return slices.Concat(b.prefix, []byte{rowRecord}, key) }
+func (b *Bay) RecordKey(key []byte) []byte { return b.appendRecordKey(make([]byte, 0, 64), key) }
+
+func (b *Bay) appendRecordKey(dst, key []byte) []byte {
+	return append(append(append(dst, b.prefix...), rowRecord), key...)
+}
 
 // TagKey returns the prefix of a tag's rows. Nothing is stored under the prefix itself, but an invalidation
 // deletes it, so that the tag is blocked if the invalidation is in doubt after a restart.
@@ -82,8 +86,8 @@ func (b *Bay) Replace(set *logstore.WriteSet, key []byte, old Stub, oldTags []st
 		set.Delete(b.RecordKey(key))
 		return Stub{}
 	}
-	data := record.encode()
-	set.SetCached(b.RecordKey(key), data)
+	data := record.appendTo(make([]byte, 0, 128))
+	set.SetCached(b.appendRecordKey(make([]byte, 0, 128), key), data)
 	for _, tag := range record.Tags {
 		set.Set(append(b.TagKey(tag), key...), nil)
 	}

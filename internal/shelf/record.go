@@ -26,8 +26,7 @@ func (r *Record) numbers() [7]*int64 {
 	return [...]*int64{&r.Deadline, &r.Limit, &r.AfterAccess, &r.RefreshAt, &r.Priority, &r.Written, &r.Loaded}
 }
 
-func (r *Record) encode() []byte {
-	data := make([]byte, 0, 48+len(r.Value))
+func (r *Record) appendTo(data []byte) []byte {
 	for _, number := range r.numbers() {
 		data = binary.AppendUvarint(data, uint64(*number))
 	}
@@ -43,7 +42,7 @@ var errBadRecord = fmt.Errorf("%w: an entry does not parse", logstore.ErrDamaged
 func parseRecord(data []byte) (r Record, err error) {
 	next := func() uint64 {
 		number, size := binary.Uvarint(data)
-		if size <= 0 || size > 1 && data[size-1] == 0 { // encode never pads a number
+		if size <= 0 || size > 1 && data[size-1] == 0 { // appendTo never pads a number
 			err = errBadRecord
 			return 0
 		}

@@ -14,7 +14,7 @@ func FuzzParseRecord(f *testing.F) {
 		Deadline: 1 << 60, Limit: 2, AfterAccess: 3, RefreshAt: 4, Priority: 5, Written: -1,
 		Tags: []string{"a", "", "\xff"}, Value: []byte("value"),
 	}
-	data := sample.encode()
+	data := sample.appendTo(nil)
 	parsed, err := parseRecord(data)
 	require.NoError(f, err)
 	require.Equal(f, sample, parsed)
@@ -32,6 +32,6 @@ func FuzzParseRecord(f *testing.F) {
 			require.Zero(t, record)
 			return
 		}
-		require.Equal(t, data, record.encode())
+		require.Equal(t, data, record.appendTo(nil))
 	})
 }

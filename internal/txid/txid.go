@@ -2,6 +2,8 @@
 package txid
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"hash/fnv"
 	"strconv"
@@ -16,7 +18,11 @@ const Format int32 = 0x78616368
 // Node identifies a log, and so the owner of a branch.
 type Node uint64
 
-func (n Node) String() string { return fmt.Sprintf("%016x", uint64(n)) }
+func (n Node) String() string { return string(n.appendTo(make([]byte, 0, 16))) }
+
+func (n Node) appendTo(text []byte) []byte {
+	return hex.AppendEncode(text, binary.BigEndian.AppendUint64(make([]byte, 0, 8), uint64(n)))
+}
 
 // ParseNode is the inverse of Node.String, and accepts no other spelling.
 func ParseNode(text string) (node Node, ok bool) {
@@ -56,8 +62,11 @@ type ID struct {
 }
 
 // String returns NODE-RUN-SERIAL, which has at most 58 bytes.
-func (id ID) String() string {
-	return id.Node.String() + "-" + strconv.FormatUint(id.Run, 10) + "-" + strconv.FormatUint(id.Serial, 10)
+func (id ID) String() string { return string(id.appendTo(make([]byte, 0, xa.MaxIDBytes))) }
+
+func (id ID) appendTo(text []byte) []byte {
+	text = strconv.AppendUint(append(id.Node.appendTo(text), '-'), id.Run, 10)
+	return strconv.AppendUint(append(text, '-'), id.Serial, 10)
 }
 
 // Diskless reports whether a prepared branch with this id is that of a replica with no log.
@@ -71,16 +80,17 @@ func (id ID) Branch(resource string) xa.Xid {
 
 // Parse is the inverse of ID.String, and accepts no other spelling.
 func Parse(text string) (id ID, ok bool) {
-	parts := strings.Split(text, "-")
-	if len(parts) != 3 {
+	first, rest, _ := strings.Cut(text, "-")
+	second, third, found := strings.Cut(rest, "-")
+	if !found {
 		return ID{}, false
 	}
 	// A part that does not parse cannot survive the comparison below.
-	node, _ := strconv.ParseUint(parts[0], 16, 64)
+	node, _ := strconv.ParseUint(first, 16, 64)
 	id.Node = Node(node)
-	id.Run, _ = strconv.ParseUint(parts[1], 10, 64)
-	id.Serial, _ = strconv.ParseUint(parts[2], 10, 64)
-	return id, id.String() == text
+	id.Run, _ = strconv.ParseUint(second, 10, 64)
+	id.Serial, _ = strconv.ParseUint(third, 10, 64)
+	return id, string(id.appendTo(make([]byte, 0, xa.MaxIDBytes))) == text
 }
 
 // Of returns the transaction that a branch belongs to, if some manager like ours made it.
