@@ -26,7 +26,7 @@ import (
 	"github.com/xacache/xacache/xa/postgres"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.Wrap(m)) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.WithExamples(pgtest.Wrap(m))) }
 
 // patience bounds every wait for something that must happen. Only a failing test spends it.
 const patience = 40 * time.Second

@@ -28,7 +28,9 @@ import (
 	"github.com/xacache/xacache/xa/sqlxa"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(mariatest.Wrap(pgtest.Wrap(m))) }
+func TestMain(m *testing.M) {
+	goleak.VerifyTestMain(pgtest.WithExamples(mariatest.Wrap(pgtest.Wrap(m))))
+}
 
 // patience bounds every wait for something that must happen.
 const patience = 20 * time.Second
