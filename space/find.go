@@ -20,14 +20,14 @@ func Read[T any](ctx context.Context, s *Space, template Template[T]) (T, error)
 // cancelled has taken nothing: if an entry arrives in the same moment, Take returns that instead.
 //
 // A transaction that has done other work may be in a deadlock that cannot be seen, such as one through a row
-// lock. So its Take or [Read] waits at most [Config.LockTimeout] for one transaction to release a match.
+// lock. So its Take or [Read] waits at most [Config.LockWait] for one transaction to release a match.
 func Take[T any](ctx context.Context, s *Space, template Template[T]) (T, error) {
 	value, _, err := findOne(ctx, s, template, tuple.Query{Take: true})
 	return value, err
 }
 
 // ReadIfExists is [Read] without the wait for a write. It waits only while every match is locked by other
-// transactions, those that are writing one included. Past [Config.LockTimeout] it fails with xa.ErrConflict, or
+// transactions, those that are writing one included. Past [Config.LockWait] it fails with xa.ErrConflict, or
 // with xa.ErrInDoubt if the other transaction is being committed.
 //
 // If nothing matches, no other transaction can commit a match until this one has ended.

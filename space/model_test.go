@@ -160,7 +160,7 @@ func TestInterleavedTransactionsFollowAModel(t *testing.T) {
 // Each key has one counter, made on demand. Without absence locks there would be two, and without take locks or
 // with a lost wake-up the totals would be off or the test would hang.
 func TestConcurrentCountersAddUp(t *testing.T) {
-	ruleWith(t, "through deadlocks, rollbacks and timeouts", space.Config{LockTimeout: time.Hour}, func(f *fixture) {
+	ruleWith(t, "through deadlocks, rollbacks and timeouts", space.Config{LockWait: time.Hour}, func(f *fixture) {
 		const workers = 6
 		rounds := 40
 		if f.shared() { // a timeout may cost a connection

@@ -269,7 +269,7 @@ func TestEntriesWaitForRecovery(t *testing.T) {
 	f.stop()
 
 	log := openLog(t, f.dir)
-	s := newSpace(t, space.Config{Log: log, LockTimeout: 10 * time.Millisecond})
+	s := newSpace(t, space.Config{Log: log, LockWait: 10 * time.Millisecond})
 	require.NoError(t, space.Register[job](s, "job"))
 	for _, template := range []space.Template[job]{anyJob, anyJob.NoWait()} {
 		_, err := space.Take(f.ctx, s, template)
@@ -306,7 +306,7 @@ func TestADurableSpaceLearnsAnUnknownOutcomeFromTheNextManager(t *testing.T) {
 
 func TestAVolatileSpaceKeepsAnUnknownOutcomeLocked(t *testing.T) {
 	for committed, want := range map[bool][]int{true: {2, 3}, false: {1, 2}} {
-		r, s := &remote{}, newSpace(t, space.Config{LockTimeout: 10 * time.Millisecond})
+		r, s := &remote{}, newSpace(t, space.Config{LockWait: 10 * time.Millisecond})
 		f := newFixture(t, s, txm.Config{Log: openLog(t, t.TempDir()), Resources: []xa.Resource{s, r}, CompletionTimeout: 20 * time.Millisecond})
 		f.strand(r)
 		_ = f.tm.Close()

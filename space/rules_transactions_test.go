@@ -242,7 +242,7 @@ func TestJS32AbsenceLock(t *testing.T) {
 
 func TestDeadlocks(t *testing.T) {
 	// With this timeout only detection can end a wait.
-	detected := space.Config{LockTimeout: time.Hour}
+	detected := space.Config{LockWait: time.Hour}
 	for name, op := range map[string]operation{"Take": take, "TakeIfExists": takeIfExists, "Read": read} {
 		ruleWith(t, "crossed "+name, detected, func(f *fixture) {
 			f.write(f.ctx, job{ID: 1}, job{ID: 2})
@@ -291,7 +291,7 @@ func TestDeadlocks(t *testing.T) {
 		f.rollback(second)
 		assert.Equal(f, 2, waiting.result())
 	})
-	ruleWith(t, "a wait that cannot be seen to be a deadlock is bounded", space.Config{LockTimeout: 10 * time.Millisecond}, func(f *fixture) {
+	ruleWith(t, "a wait that cannot be seen to be a deadlock is bounded", space.Config{LockWait: 10 * time.Millisecond}, func(f *fixture) {
 		f.write(f.ctx, job{ID: 1}, job{ID: 2})
 		holder, tx := f.begin(), f.begin()
 		f.do(holder, take, jobWith(1))

@@ -82,7 +82,7 @@ func TestReplicasShareASpace(t *testing.T) {
 		here.rollback(tx)
 		writing.result()
 	})
-	across(t, "a circle through both ends after the lock timeout", space.Config{LockTimeout: 50 * time.Millisecond}, func(here, there replica) {
+	across(t, "a circle through both ends after the lock timeout", space.Config{LockWait: 50 * time.Millisecond}, func(here, there replica) {
 		here.write(here.ctx, job{ID: 1}, job{ID: 2})
 		first, second := here.begin(), there.begin()
 		here.do(first, take, jobWith(1))

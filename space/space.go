@@ -39,9 +39,9 @@ type Config struct {
 	// in [Event.Seq]. The default is 4,096.
 	EventQueue int
 
-	// LockTimeout bounds a wait for another transaction or for recovery. It does not bound a wait for an entry
+	// LockWait bounds a wait for another transaction or for recovery. It does not bound a wait for an entry
 	// to be written. The default is ten seconds.
-	LockTimeout time.Duration
+	LockWait time.Duration
 
 	// Logger hears of listeners that panic and of transactions in doubt. The default is slog.Default.
 	Logger *slog.Logger
@@ -82,10 +82,10 @@ func newOn(config Config, open tuple.Opener) (*Space, error) {
 	store, local, err := open(tuple.Setup{
 		Resource: s, Name: name, Logger: cmp.Or(config.Logger, slog.Default()),
 		Limits: tuple.Limits{
-			Entries:     cmp.Or(config.MaxEntries, 4_000_000),
-			Bytes:       cmp.Or(config.MaxBytes, 1<<30),
-			EventQueue:  cmp.Or(config.EventQueue, 4096),
-			LockTimeout: cmp.Or(config.LockTimeout, 10*time.Second),
+			Entries:    cmp.Or(config.MaxEntries, 4_000_000),
+			Bytes:      cmp.Or(config.MaxBytes, 1<<30),
+			EventQueue: cmp.Or(config.EventQueue, 4096),
+			LockWait:   cmp.Or(config.LockWait, 10*time.Second),
 		},
 	})
 	if err != nil {
@@ -99,7 +99,7 @@ func (c Config) validate() error {
 	switch {
 	case len(c.Name) > xa.MaxIDBytes:
 		return fmt.Errorf("the name has %d bytes; use at most %d", len(c.Name), xa.MaxIDBytes)
-	case c.MaxLease < 0 || c.MaxEntries < 0 || c.MaxBytes < 0 || c.EventQueue < 0 || c.LockTimeout < 0:
+	case c.MaxLease < 0 || c.MaxEntries < 0 || c.MaxBytes < 0 || c.EventQueue < 0 || c.LockWait < 0:
 		return errors.New("a limit is negative; leave it zero for the default")
 	}
 	return nil

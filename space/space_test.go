@@ -183,7 +183,7 @@ func TestADeadlockThroughARowEndsInAConflict(t *testing.T) {
 	db, err := postgres.New(t.Context(), pgtest.Pool(t, pgtest.Database(t), 2), postgres.Config{Name: "db"})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, db.Close()) })
-	s := newSpace(t, space.Config{LockTimeout: 50 * time.Millisecond})
+	s := newSpace(t, space.Config{LockWait: 50 * time.Millisecond})
 	f := newFixture(t, s, txm.Config{Resources: []xa.Resource{db, s}})
 	_, err = db.Exec(f.ctx, `create table counter as select 0 as n`)
 	require.NoError(t, err)

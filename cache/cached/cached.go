@@ -62,8 +62,8 @@ func (t Target[A, K, V]) Remove(when When, fn func(context.Context, A) error) fu
 	}
 }
 
-// RemoveAll wraps fn so that every entry is removed from the cache.
-func (t Target[A, K, V]) RemoveAll(when When, fn func(context.Context, A) error) func(context.Context, A) error {
+// RemoveEverything wraps fn so that every entry is removed from the cache.
+func (t Target[A, K, V]) RemoveEverything(when When, fn func(context.Context, A) error) func(context.Context, A) error {
 	return func(ctx context.Context, arg A) error {
 		c, err := t.resolve(ctx, arg)
 		if err != nil {

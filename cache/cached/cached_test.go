@@ -119,8 +119,8 @@ func TestWhen(t *testing.T) {
 		"Remove": func(target target, when cached.When, fn func() error) error {
 			return target.Remove(when, func(context.Context, string) error { return fn() })(t.Context(), "k")
 		},
-		"RemoveAll": func(target target, when cached.When, fn func() error) error {
-			return target.RemoveAll(when, func(context.Context, string) error { return fn() })(t.Context(), "any")
+		"RemoveEverything": func(target target, when cached.When, fn func() error) error {
+			return target.RemoveEverything(when, func(context.Context, string) error { return fn() })(t.Context(), "any")
 		},
 	}
 	for name, wrap := range wrappers {

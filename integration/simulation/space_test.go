@@ -26,7 +26,7 @@ func (p *process) openSpace() (err error) {
 	if log == nil {
 		return nil
 	}
-	p.space, err = space.New(space.Config{Name: "space", Log: log, LockTimeout: transactionTimeout / 2, Logger: slog.New(alarms{p.world})})
+	p.space, err = space.New(space.Config{Name: "space", Log: log, LockWait: transactionTimeout / 2, Logger: slog.New(alarms{p.world})})
 	if err != nil {
 		return err
 	}

@@ -59,7 +59,7 @@ func open(ctx context.Context, p plan) (*service, error) {
 		return nil, err
 	}
 	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	config := space.Config{Name: "jobs", LockTimeout: patience, Logger: logger}
+	config := space.Config{Name: "jobs", LockWait: patience, Logger: logger}
 	if p.Dir == "" {
 		s.jobs, err = cluster.NewSpace(ctx, s.db, config)
 	} else if config.Log, err = wal.Open(p.Dir, wal.Options{}); err == nil {

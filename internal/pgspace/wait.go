@@ -33,7 +33,7 @@ type verdict struct {
 type waiter struct {
 	branch    *branch
 	search    *search // nil for a commit
-	bounded   bool    // LockTimeout bounds its whole wait, and not that for each holder
+	bounded   bool    // LockWait bounds its whole wait, and not that for each holder
 	blockedBy func(other *branch) bool
 	wake      chan struct{}
 
@@ -143,7 +143,7 @@ func (w *waiter) followLocked(v verdict) {
 	case !v.alert || !w.bounded && !v.locked && holder == nil:
 		w.expires = time.Time{}
 	case w.expires.IsZero() || changed && !w.bounded:
-		w.expires = time.Now().Add(s.limits.LockTimeout)
+		w.expires = time.Now().Add(s.limits.LockWait)
 	}
 	w.verdict, w.holder = v, holder
 }

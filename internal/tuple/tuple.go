@@ -135,10 +135,10 @@ type Store interface {
 
 // Limits bound a store. All are positive.
 type Limits struct {
-	Entries     int
-	Bytes       int64
-	EventQueue  int
-	LockTimeout time.Duration
+	Entries    int
+	Bytes      int64
+	EventQueue int
+	LockWait   time.Duration
 }
 
 // Setup is what a space tells its store.
@@ -171,7 +171,7 @@ func Ended(ctx context.Context) error {
 var (
 	ErrNoLease   = fmt.Errorf("%w: it expired or was cancelled, or its entry was taken", ErrLeaseEnded)
 	ErrDeadlock  = fmt.Errorf("%w: transactions are waiting for each other in a circle; run this one again", xa.ErrConflict)
-	ErrPatience  = fmt.Errorf("%w: a lock was not released within Config.LockTimeout; run this transaction again", xa.ErrConflict)
+	ErrPatience  = fmt.Errorf("%w: a lock was not released within Config.LockWait; run this transaction again", xa.ErrConflict)
 	ErrNamedInTx = errors.New("a registration ends with its transaction, so it cannot have a name; register outside the transaction")
 )
 

@@ -163,7 +163,7 @@ func (b *branch) stop(ctx context.Context) error {
 				break
 			}
 			if patience == nil {
-				patience = time.After(s.limits.LockTimeout)
+				patience = time.After(s.limits.LockWait)
 			}
 			s.stalled++
 			err := b.sleepLocked(ctx, holder, nil, patience)

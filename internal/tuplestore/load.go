@@ -25,7 +25,7 @@ func (s *Store) awaitRecovery(ctx context.Context, b *branch, noWait bool) error
 		case noWait:
 			return errRecovering
 		case patience == nil:
-			patience = time.After(s.limits.LockTimeout)
+			patience = time.After(s.limits.LockWait)
 		}
 		s.mu.Lock()
 		err = b.sleepLocked(ctx, nil, gate, patience)

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	errInDoubt = fmt.Errorf("%w: a transaction that may affect the answer did not settle within Config.LockTimeout; "+
+	errInDoubt = fmt.Errorf("%w: a transaction that may affect the answer did not settle within Config.LockWait; "+
 		"see what recovery reports", xa.ErrInDoubt)
 	errWoken = errors.New("woken")
 )
@@ -74,7 +74,7 @@ func (w *waiter) follow(holder *branch, patience <-chan time.Time) <-chan time.T
 	case same:
 		return patience
 	}
-	return time.After(w.branch.store.limits.LockTimeout)
+	return time.After(w.branch.store.limits.LockWait)
 }
 
 // worksElsewhereLocked reports whether the transaction is known to use other resources. It lets go of the
