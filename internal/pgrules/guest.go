@@ -52,7 +52,7 @@ func (r *Resource) Host(ctx context.Context, g Guest) error {
 		case "false":
 			missing = g.DDL
 		}
-		reply, err = conn.Query(ctx, missing+"select max(version) from "+identifier(t.schema)+"."+g.Format, "commit")
+		reply, err = conn.Query(ctx, missing+"select max(version) from "+t.qualified(g.Format), "commit")
 		switch {
 		case sqlState(err) == insufficientPrivilege:
 			return fmt.Errorf("this role may not create or use the tables of %s: %w; have an administrator run:\n%s%s",

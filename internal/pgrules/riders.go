@@ -47,15 +47,11 @@ func (r *Resource) release(ctx context.Context, condition string, dropAll bool) 
 	if err != nil {
 		return err
 	}
-	script := "update " + identifier(t.schema) + "." + ChangesTable + " set held = false, txid = pg_catalog.pg_current_xact_id() where held and " + condition
+	script := "update " + t.qualified(ChangesTable) + " set held = false, txid = pg_catalog.pg_current_xact_id() where held and " + condition
 	if dropAll { // the lock keeps a tick that is being added from outliving the rest
-		script += fmt.Sprintf("; lock table %[1]s.%[2]s in exclusive mode; delete from %[1]s.%[2]s", identifier(t.schema), TicksTable)
+		script += fmt.Sprintf("; lock table %[1]s in exclusive mode; delete from %[1]s", t.qualified(TicksTable))
 	}
-	err = r.Own(ctx, func(conn Conn) error {
-		_, err := conn.Query(ctx, beginWrite, flushCommit, script, "commit")
-		return err
-	})
-	if err != nil && !t.IsMissing(err) {
+	if _, err := r.Apply(ctx, script); err != nil && !t.IsMissing(err) {
 		return fmt.Errorf("tell the replicas that a transaction has committed everywhere: %w", err)
 	}
 	return nil
