@@ -10,6 +10,7 @@ import (
 	"github.com/xacache/xacache/internal/ops"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/sleep"
 )
 
 const (
@@ -140,7 +141,7 @@ func (r *Recoverer) loop() {
 			return
 		case <-r.node.Wake:
 			// A burst of failures gets one pass, and not one each.
-			if !sleep(r.running, firstPause) {
+			if sleep.For(r.running, firstPause) != nil {
 				return
 			}
 		case <-time.After(wait):
@@ -152,7 +153,7 @@ func (r *Recoverer) loop() {
 // keepTrimmed deletes a database's finished commit records, and watches it for lost commits, until the
 // manager closes. It has a goroutine of its own so that no other resource's outage lets the table grow.
 func (r *Recoverer) keepTrimmed(database *settle.Resource) {
-	for sleep(r.running, trimPause) {
+	for sleep.For(r.running, trimPause) == nil {
 		ctx, cancel := context.WithTimeout(r.running, r.node.Timeout)
 		err := errors.Join(r.node.LedgerOf(database).Trim(ctx), database.Ledger.CheckReceipt(ctx))
 		cancel()
@@ -199,13 +200,4 @@ func (r *Recoverer) finish(ctx context.Context) error {
 		}
 	}
 	return err
-}
-
-func sleep(ctx context.Context, d time.Duration) (awake bool) {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -195,7 +196,7 @@ func (t *Transaction) complete(ctx context.Context, job *settle.Job, remotes []*
 	}
 	unfinished := node.Advance(ctx, job)
 	hopeless := job.Outcome == participant.Unknown && job.Last == nil
-	for pause := firstCompletionPause; unfinished != nil && !job.Concluded && !hopeless && sleep(ctx, pause); {
+	for pause := firstCompletionPause; unfinished != nil && !job.Concluded && !hopeless && sleep.For(ctx, pause) == nil; {
 		if err := node.Advance(ctx, job); err == nil || ctx.Err() == nil {
 			unfinished = err // the last error before the deadline says more than the deadline
 		}
@@ -275,13 +276,4 @@ func (t *Transaction) awaitInterruption() error {
 	case <-time.After(2 * t.manager.node.Timeout):
 	}
 	return t.Err()
-}
-
-func sleep(ctx context.Context, d time.Duration) (awake bool) {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -136,7 +137,7 @@ func (m *Manager) runNew(ctx context.Context, options *Options, fn func(context.
 		if retries == 0 || !t.worthRetrying(err) {
 			return err
 		}
-		if !sleep(ctx, rand.N(pause)) {
+		if sleep.For(ctx, rand.N(pause)) != nil {
 			return fmt.Errorf("%w; not retried: %w", err, cancelled(ctx))
 		}
 		pause = min(2*pause, lastRetryPause)

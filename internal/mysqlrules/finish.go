@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/xastate"
 	"github.com/xacache/xacache/xa"
@@ -134,7 +135,7 @@ func withoutHolders(ctx context.Context, conn sqlresource.Conn, xids []xa.Xid) (
 
 func awaitDying(ctx context.Context, conn sqlresource.Conn) error {
 	for range handoverChecks {
-		if err := sqlresource.Sleep(ctx, handoverPause+rand.N(handoverPause/2)); err != nil {
+		if err := sleep.For(ctx, handoverPause+rand.N(handoverPause/2)); err != nil {
 			return err
 		}
 		switch reply, err := conn.Query(ctx, countDying); {

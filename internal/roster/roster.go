@@ -29,7 +29,7 @@ import (
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
-	"github.com/xacache/xacache/internal/sqlresource"
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/internal/txid"
 )
 
@@ -230,7 +230,7 @@ func (r *Roster) presence(id txid.Node, disk bool) pgrules.Presence {
 func (r *Roster) run(ctx context.Context) {
 	pause := r.config.Patience / beats
 	// The jitter keeps one survivor from being the first to every dead peer.
-	for sqlresource.Sleep(ctx, pause-rand.N(pause/8)) == nil {
+	for sleep.For(ctx, pause-rand.N(pause/8)) == nil {
 		r.mu.Lock()
 		r.beatLocked(ctx)
 		r.mu.Unlock()

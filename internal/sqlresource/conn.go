@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/internal/sqlbranch"
 )
 
@@ -76,15 +77,5 @@ func inTransaction(conn Conn) bool {
 
 // BackOff waits a millisecond after the first attempt, and twice as long after each further one, up to 128.
 func BackOff(ctx context.Context, attempt int) error {
-	return Sleep(ctx, time.Millisecond<<min(attempt, 7))
-}
-
-// Sleep waits within ctx.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return sleep.For(ctx, time.Millisecond<<min(attempt, 7))
 }
