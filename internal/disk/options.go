@@ -73,7 +73,7 @@ func (db *DB) pebbleOptions(o Options, fs vfs.FS) *pebble.Options {
 		MemTableStopWritesThreshold: MemTables - 1,
 		L0CompactionThreshold:       2,             // most keys die young, so merge early
 		L0StopWritesThreshold:       math.MaxInt32, // throttle does this
-		MaxManifestFileSize:         256 << 10,     // the default lets it grow to 128 MiB
+		MaxManifestFileSize:         128 << 10,     // two are kept, and the default lets each grow to 128 MiB
 		EventListener: &pebble.EventListener{
 			BackgroundError: db.state.fail,
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { db.state.fail(explain(info.Details)) },
