@@ -15,5 +15,6 @@
 //  4. It finishes the commits and rollbacks that this run had to leave.
 //  5. It rolls back the prepared branches of this node that no decision covers.
 //
-// It never touches a live transaction, or a branch that another node or program prepared.
+// It never touches a live transaction. Nor does it touch a branch that another node or program prepared,
+// unless an operator has resolved it, or it is of a dead replica of this cluster that had no log.
 package recovery

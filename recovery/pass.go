@@ -131,7 +131,7 @@ func (p *pass) commitDecided(ctx context.Context) {
 			ready = (job.Confirmed() || p.try(ctx, job, p.node.Confirm)) && ready
 			redo = append(redo, job)
 		} else if p.try(ctx, job, p.node.Advance) {
-			p.retire(p.decided, job)
+			p.complete(p.decided, job)
 		}
 	}
 	if !ready {
@@ -146,7 +146,7 @@ func (p *pass) commitDecided(ctx context.Context) {
 		for _, set := range job.Sets {
 			delete(p.prepared, job.ID.Branch(set.Area))
 		}
-		p.retire(p.decided, job)
+		p.complete(p.decided, job)
 	}
 	if !p.node.Settled() {
 		p.open()
@@ -192,7 +192,7 @@ func (p *pass) finishDeferred(ctx context.Context) {
 		}
 		if done {
 			p.node.Drop(job)
-			p.retire(nil, job)
+			p.complete(nil, job)
 		}
 	}
 }
@@ -248,8 +248,8 @@ func (p *pass) fail(ctx context.Context, err error) {
 	}
 }
 
-// retire counts a finished job, and removes it from jobs.
-func (p *pass) retire(jobs map[txid.ID]*settle.Job, job *settle.Job) {
+// complete counts a finished job, and removes it from jobs.
+func (p *pass) complete(jobs map[txid.ID]*settle.Job, job *settle.Job) {
 	delete(jobs, job.ID)
 	delete(p.failures, job.ID)
 	if job.Outcome == participant.Committed {

@@ -138,7 +138,7 @@ func (w *watch) settle(ctx context.Context, id txid.Node) error {
 	done := true
 	for _, job := range p.inTurn(waiting) {
 		if delete(p.decided, job.ID); p.try(ctx, job, w.node.Advance) {
-			p.retire(nil, job)
+			p.complete(nil, job)
 		} else {
 			done = false
 		}

@@ -23,7 +23,7 @@ const (
 	trimPause = time.Second
 )
 
-// ErrClosed is returned by a Recoverer whose transaction manager has closed.
+// ErrClosed is matched by the errors of a [Recoverer] whose transaction manager has closed.
 var ErrClosed = errors.New("recovery: the transaction manager is closed")
 
 // Recoverer is one transaction manager's recovery. It is safe for concurrent use.
@@ -45,14 +45,15 @@ type Recoverer struct {
 	branches map[string][]ops.Branch // of each unfinished transaction; replaced, under mu, by each pass
 }
 
-// Start runs a first pass and continues in the background until stop is called. Only txm.Open can call it.
-func Start(ctx context.Context, node *settle.Node) (r *Recoverer, stop func() error, err error) {
+func init() { ops.StartRecovery = start }
+
+func start(ctx context.Context, node *settle.Node) (_ ops.Recoverer, stop func() error, err error) {
 	history, err := loadHistory(node)
 	if err != nil {
 		return nil, nil, errors.Join(err, node.Close(false))
 	}
 	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	r = &Recoverer{
+	r := &Recoverer{
 		node: node, running: running, history: history,
 		turn: make(chan struct{}, 1), trimErrors: map[string]error{}, changed: make(chan struct{}),
 	}

@@ -33,7 +33,7 @@ type Report struct {
 
 // Pending is an unfinished transaction.
 type Pending struct {
-	ID       string
+	ID       string    // as txm.Transaction.ID gave it
 	Since    time.Time // when its commit began, or zero if that is not known
 	Decision Decision
 	// WaitingFor names the resources that must answer before it can finish. It is empty if only other
@@ -51,7 +51,7 @@ const (
 	InDoubt  Decision = "in doubt" // the record that would say cannot be read yet
 )
 
-// Problem is a resource's failure. An empty name is the log.
+// Problem is a resource's failure, or with an empty Resource the log's.
 type Problem struct {
 	Resource string
 	Err      error

@@ -45,7 +45,7 @@ func (p *pass) rollBackAbandoned(ctx context.Context) {
 
 	for _, job := range p.inTurn(p.abandoned) {
 		if p.try(ctx, job, p.node.Advance) {
-			p.retire(p.abandoned, job)
+			p.complete(p.abandoned, job)
 		}
 	}
 }

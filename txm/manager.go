@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/ops"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/internal/telemetry"
@@ -121,10 +122,11 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 	if err != nil {
 		return nil, errors.Join(err, m.node.Close(false))
 	}
-	var stopRecovery func() error
-	if m.recoverer, stopRecovery, err = recovery.Start(xa.NewContext(ctx, nil), m.node); err != nil {
+	recoverer, stopRecovery, err := ops.StartRecovery(xa.NewContext(ctx, nil), m.node)
+	if err != nil {
 		return nil, err
 	}
+	m.recoverer = recoverer.(*recovery.Recoverer)
 	stopObserving, err := m.observe()
 	if err != nil {
 		return nil, errors.Join(err, stopRecovery())

@@ -30,8 +30,15 @@ func NewPort(desk Desk, node *settle.Node) Port { return Port{desk, node} }
 
 func (p *Port) operatorPort() *Port { return p }
 
+// Recoverer is a *recovery.Recoverer, which this package cannot name.
+type Recoverer interface{ operatorPort() *Port }
+
+// StartRecovery runs a node's first pass, and continues in the background until stop is called. Package
+// recovery sets it, and so need not export it.
+var StartRecovery func(ctx context.Context, node *settle.Node) (r Recoverer, stop func() error, err error)
+
 // Of returns what a recoverer's port holds.
-func Of(recoverer interface{ operatorPort() *Port }) (Desk, *settle.Node) {
+func Of(recoverer Recoverer) (Desk, *settle.Node) {
 	port := recoverer.operatorPort()
 	return port.desk, port.node
 }
