@@ -53,7 +53,7 @@ type Config[K comparable, V any] struct {
 	// BulkLoader loads several keys in one call, and leaves out those with no value. Either loader alone
 	// serves both purposes.
 	BulkLoader func(ctx context.Context, keys []K) (map[K]V, error)
-	// NoReadThrough keeps the loaders for Load, LoadAll and nothing else.
+	// NoReadThrough leaves the loaders to Load and LoadAll, so that a read does not ask them on a miss.
 	NoReadThrough bool
 	// ExpireNotFound is how long a loader's "not found" is remembered. Zero means not at all.
 	ExpireNotFound time.Duration
@@ -98,20 +98,6 @@ type Defaults struct {
 	MaxValueBytes     int
 }
 
-// Writer makes a cache write-through. Set Write or WriteAll, and Delete or DeleteAll; the bulk form is used
-// for several keys, if there is one.
-//
-// The functions run during the call that makes the change, with its context, so their SQL commits with the
-// entry. Any failure, even of part of a bulk call, makes the transaction rollback-only. Outside a transaction
-// they run while the keys are guarded, so they must not read those keys from the cache. In a cluster such a
-// call has a global transaction of its own, and they run in that.
-type Writer[K comparable, V any] struct {
-	Write     func(ctx context.Context, key K, value V) error
-	WriteAll  func(ctx context.Context, entries map[K]V) error
-	Delete    func(ctx context.Context, key K) error
-	DeleteAll func(ctx context.Context, keys []K) error
-}
-
 // Codec turns values into bytes and back, without loss. Its results must share no memory with its
 // arguments, and equal values must have equal encodings.
 type Codec[V any] interface {
@@ -119,8 +105,8 @@ type Codec[V any] interface {
 	Decode(data []byte) (V, error)
 }
 
-// Never is the lifetime of an entry that is exempt from its cache's expiry.
-const Never = time.Duration(math.MaxInt64)
+// Forever, in [EntryOptions], exempts an entry from its cache's expiry.
+const Forever time.Duration = math.MaxInt64
 
 // EntryOptions set one entry apart from the rest of its cache.
 type EntryOptions struct {

@@ -1,8 +1,6 @@
 package cache
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"math"
 
@@ -99,67 +97,4 @@ func (c *Cache[K, V]) weigher() func(K, V) uint32 {
 		weigh = func(key K, value V) int { return c.keyBytes(key) + c.values.bytes(value) }
 	}
 	return func(key K, value V) uint32 { return uint32(min(int64(max(weigh(key, value), 1)), math.MaxUint32)) }
-}
-
-// newLoader joins the two forms of loader, of which one may be nil. A nil value counts as none.
-func (c *Cache[K, V]) newLoader(one func(context.Context, K) (V, error), many func(context.Context, []K) (map[K]V, error)) *mvcc.Loader[K, V] {
-	return &mvcc.Loader[K, V]{Load: func(ctx context.Context, keys []K) (map[K]mvcc.Loaded[V], error) {
-		loaded := make(map[K]mvcc.Loaded[V], len(keys))
-		add := func(key K, value V) {
-			if !c.values.isNil(value) {
-				loaded[key] = mvcc.Loaded[V]{Value: value}
-			}
-		}
-		if many != nil && (one == nil || len(keys) > 1) {
-			values, err := many(ctx, keys)
-			if err != nil && !errors.Is(err, ErrNotFound) {
-				return nil, err
-			}
-			for key, value := range values {
-				add(key, value)
-			}
-			return loaded, nil
-		}
-		for _, key := range keys {
-			if value, err := one(ctx, key); err == nil {
-				add(key, value)
-			} else if !errors.Is(err, ErrNotFound) {
-				return nil, err
-			}
-		}
-		return loaded, nil
-	}}
-}
-
-func (w Writer[K, V]) writes() bool  { return w.Write != nil || w.WriteAll != nil }
-func (w Writer[K, V]) deletes() bool { return w.Delete != nil || w.DeleteAll != nil }
-
-func (w Writer[K, V]) apply(ctx context.Context, changes []mvcc.Change[K, V]) error {
-	var removed []K
-	put := map[K]V{}
-	for _, change := range changes {
-		if change.Remove {
-			removed = append(removed, change.Key)
-		} else {
-			put[change.Key] = change.Value
-		}
-	}
-	bulkWrite := len(put) > 0 && w.WriteAll != nil && (w.Write == nil || len(put) > 1)
-	bulkDelete := len(removed) > 0 && w.DeleteAll != nil && (w.Delete == nil || len(removed) > 1)
-	var err error
-	if bulkWrite {
-		err = w.WriteAll(ctx, put)
-	}
-	if bulkDelete && err == nil {
-		err = w.DeleteAll(ctx, removed)
-	}
-	for i := 0; i < len(changes) && err == nil; i++ {
-		switch change := changes[i]; {
-		case change.Remove && !bulkDelete:
-			err = w.Delete(ctx, change.Key)
-		case !change.Remove && !bulkWrite:
-			err = w.Write(ctx, change.Key, change.Value)
-		}
-	}
-	return err
 }

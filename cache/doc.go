@@ -11,7 +11,7 @@
 // the database does. A snapshot reads its snapshot, and isolation.ReadUncommitted is dirty by request.
 //
 // To keep that promise a key is guarded while its transaction commits, and a reader waits for the outcome.
-// See [Cache.Put] for the one case that needs care.
+// See [Cache.Put] for the one case that needs care, and package cluster for what holds across processes.
 //
 // # Errors
 //

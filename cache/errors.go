@@ -26,6 +26,6 @@ var (
 	// ErrExists is returned by [Create] for a name that is in use.
 	ErrExists = errors.New("already exists")
 
-	// ErrNoCache is returned by [Lookup] and [Manager.Destroy] for a name that is not.
+	// ErrNoCache is returned by [Lookup] and [Manager.Destroy] for a name that no cache has.
 	ErrNoCache = errors.New("does not exist")
 )

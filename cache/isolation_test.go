@@ -194,7 +194,7 @@ func TestDirtyReadsRevert(t *testing.T) {
 		w.rollback(second)
 		sees(1)
 
-		forgotten, _, err := w.caches.BeginLocal(w.ctx, cache.LocalOptions{})
+		forgotten, _, err := w.caches.BeginLocal(w.ctx)
 		require.NoError(w, err)
 		require.NoError(w, c.Clear(forgotten))
 		sees(none)

@@ -340,7 +340,7 @@ func TestLoadThatChoosesItsTags(t *testing.T) {
 	inWorld(t, func(w *world) {
 		c := w.create("c", config{})
 		for invalidated, want := range map[string]int{"its tag": none, "another": 1} {
-			require.NoError(w, third(c.LoadWith(w.ctx, invalidated, func(ctx context.Context, _ string) (int, cache.EntryOptions, error) {
+			require.NoError(w, third(c.LoadIfAbsent(w.ctx, invalidated, func(ctx context.Context, _ string) (int, cache.EntryOptions, error) {
 				return 1, cache.EntryOptions{Tags: []string{"its tag"}}, w.caches.Invalidate(ctx, invalidated)
 			})))
 			assert.Equal(w, want, w.get(w.ctx, c, invalidated))

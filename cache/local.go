@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/mvcc"
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -15,7 +16,8 @@ import (
 type LocalOptions struct {
 	// Timeout rolls the transaction back if its commit has not begun by then. The default is a minute.
 	Timeout time.Duration
-	// Retries is how many more times RunLocalWith runs its function after xa.ErrConflict.
+	// Retries is how many more times RunLocalWith may call its function, each time in a new transaction and
+	// after a short random pause, when it has lost a conflict.
 	Retries int
 }
 
@@ -25,7 +27,12 @@ type LocalTx struct{ tx *mvcc.LocalTx }
 
 // BeginLocal starts a local transaction, and returns a context that carries it. It rolls back if ctx ends
 // first. It is an error if ctx carries a live local transaction of this manager.
-func (m *Manager) BeginLocal(ctx context.Context, options LocalOptions) (context.Context, *LocalTx, error) {
+func (m *Manager) BeginLocal(ctx context.Context) (context.Context, *LocalTx, error) {
+	return m.BeginLocalWith(ctx, LocalOptions{})
+}
+
+// BeginLocalWith is BeginLocal with options.
+func (m *Manager) BeginLocalWith(ctx context.Context, options LocalOptions) (context.Context, *LocalTx, error) {
 	if options.Timeout < 0 || options.Retries < 0 {
 		return ctx, nil, errors.New("cache: LocalOptions has a negative timeout or number of retries; use zero for the default")
 	}
@@ -43,7 +50,8 @@ func (t *LocalTx) Commit(ctx context.Context) error { return t.tx.Commit(ctx) }
 // Rollback undoes the transaction, unless it has ended. So it is always safe to defer.
 func (t *LocalTx) Rollback() { t.tx.Rollback() }
 
-// RunLocal runs fn in a new local transaction, which commits unless fn fails or panics.
+// RunLocal runs fn in a new local transaction, which commits unless fn fails or panics. It joins none: it
+// fails as BeginLocal does if ctx carries one.
 func (m *Manager) RunLocal(ctx context.Context, fn func(context.Context) error) error {
 	return m.RunLocalWith(ctx, LocalOptions{}, fn)
 }
@@ -53,19 +61,22 @@ func (m *Manager) RunLocalWith(ctx context.Context, options LocalOptions, fn fun
 	const firstPause, longestPause = time.Millisecond, 100 * time.Millisecond
 	for attempt, pause := 0, firstPause; ; attempt, pause = attempt+1, min(2*pause, longestPause) {
 		err := m.runLocalOnce(ctx, options, fn)
-		if attempt >= options.Retries || !errors.Is(err, xa.ErrConflict) {
+		if attempt >= options.Retries || !worthRetrying(err) {
 			return err
 		}
-		select {
-		case <-time.After(rand.N(pause)):
-		case <-ctx.Done():
+		if sleep.For(ctx, rand.N(pause)) != nil {
 			return errors.Join(err, context.Cause(ctx))
 		}
 	}
 }
 
+// worthRetrying also sees the outcome of a transaction that the function ran on the side.
+func worthRetrying(err error) bool {
+	return errors.Is(err, xa.ErrConflict) && !errors.Is(err, xa.ErrOutcomeUnknown) && !errors.Is(err, xa.ErrHeuristic)
+}
+
 func (m *Manager) runLocalOnce(ctx context.Context, options LocalOptions, fn func(context.Context) error) error {
-	ctx, tx, err := m.BeginLocal(ctx, options)
+	ctx, tx, err := m.BeginLocalWith(ctx, options)
 	if err != nil {
 		return err
 	}

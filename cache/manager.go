@@ -161,7 +161,7 @@ func (m *Manager) find(name string) anyCache {
 	return m.caches[name]
 }
 
-// Names returns the names of the manager's caches, in order.
+// Names returns the names of the manager's caches, sorted.
 func (m *Manager) Names() []string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -199,37 +199,4 @@ func (m *Manager) Destroy(ctx context.Context, name string) error {
 	defer m.mu.Unlock()
 	delete(m.caches, name)
 	return nil
-}
-
-// DefaultName is the name of the [Default] manager.
-const DefaultName = "default"
-
-var named struct {
-	sync.Mutex
-	managers map[string]*Manager
-}
-
-// Default returns the process's manager named [DefaultName].
-func Default() *Manager {
-	m, _ := Named(DefaultName) // only a bad name fails
-	return m
-}
-
-// Named returns the process's manager of that name, which it makes if there is none or it was closed. Such
-// a manager has no log and the default configuration. Those from [NewManager] are not found by name.
-func Named(name string) (*Manager, error) {
-	named.Lock()
-	defer named.Unlock()
-	if m := named.managers[name]; m != nil && m.Err() == nil {
-		return m, nil
-	}
-	m, err := NewManager(ManagerConfig{Name: name})
-	if err != nil {
-		return nil, err
-	}
-	if named.managers == nil {
-		named.managers = map[string]*Manager{}
-	}
-	named.managers[name] = m
-	return m, nil
 }

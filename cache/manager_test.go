@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"context"
+	"errors"
 	"math"
 	"strings"
 	"testing"
@@ -40,7 +41,7 @@ func TestLookupDefaultsAndLifeCycle(t *testing.T) {
 
 		w.put(w.ctx, b, "k", 1)
 		assert.EqualValues(w, 1, w.caches.Stats()["b"].Puts)
-		_, local, err := w.caches.BeginLocal(w.ctx, cache.LocalOptions{})
+		_, local, err := w.caches.BeginLocal(w.ctx)
 		require.NoError(w, err)
 		load := start(func() error {
 			return third(b.GetOrLoad(w.ctx, "slow", func(ctx context.Context, _ string) (int, error) { <-ctx.Done(); return 0, ctx.Err() }))
@@ -55,7 +56,7 @@ func TestLookupDefaultsAndLifeCycle(t *testing.T) {
 
 func TestNamedManagers(t *testing.T) {
 	first := cache.Default()
-	again, err := cache.Named(cache.DefaultName)
+	again, err := cache.Named("default")
 	require.NoError(t, err)
 	assert.Same(t, first, again)
 	require.NoError(t, first.Close())
@@ -210,6 +211,20 @@ func TestLocalRetries(t *testing.T) {
 	})
 }
 
+func TestLocalRetriesNeverRepeatWhatMayHaveCommitted(t *testing.T) {
+	inWorld(t, func(w *world) {
+		for _, onTheSide := range []error{xa.ErrOutcomeUnknown, xa.ErrHeuristic} {
+			runs := 0
+			err := w.caches.RunLocalWith(w.ctx, cache.LocalOptions{Retries: 2}, func(context.Context) error {
+				runs++
+				return errors.Join(onTheSide, xa.ErrConflict)
+			})
+			assert.ErrorIs(w, err, onTheSide)
+			assert.Equal(w, 1, runs)
+		}
+	})
+}
+
 func TestLocalCacheStaysApartFromAGlobalTransaction(t *testing.T) {
 	inWorld(t, func(w *world) {
 		global := w.create("global", config{})
@@ -217,7 +232,7 @@ func TestLocalCacheStaysApartFromAGlobalTransaction(t *testing.T) {
 			assert.Nil(w, xa.FromContext(ctx))
 			return 2, nil
 		}})
-		ctx, tx, err := w.caches.BeginLocal(w.begin(), cache.LocalOptions{})
+		ctx, tx, err := w.caches.BeginLocal(w.begin())
 		require.NoError(w, err)
 		w.put(ctx, global, "k", 1)
 		w.put(ctx, local, "k", 1)

@@ -65,7 +65,7 @@ func TestHistoryIsReclaimed(t *testing.T) {
 		churn()
 		assert.Less(t, settledHeap()-level, int64(slack), "with no reader")
 
-		forgotten, _, err := m.BeginLocal(ctx, cache.LocalOptions{})
+		forgotten, _, err := m.BeginLocal(ctx)
 		require.NoError(t, err)
 		before, _, err := c.Get(forgotten, 0)
 		require.NoError(t, err)

@@ -145,7 +145,7 @@ func TestExpiredEntriesGoUnread(t *testing.T) {
 		require.NoError(w, c.PutWith(w.ctx, "stillborn", 1, cache.EntryOptions{ExpireAfterWrite: -1}))
 		assert.Empty(w, events())
 		require.NoError(w, c.PutAll(w.ctx, numbered(300)))
-		require.NoError(w, c.PutWith(w.ctx, "forever", 1, cache.EntryOptions{ExpireAfterWrite: cache.Never, ExpireAfterAccess: cache.Never}))
+		require.NoError(w, c.PutWith(w.ctx, "forever", 1, cache.EntryOptions{ExpireAfterWrite: cache.Forever, ExpireAfterAccess: cache.Forever}))
 		events()
 		for range 3 {
 			time.Sleep(50 * time.Second)

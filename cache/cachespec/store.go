@@ -84,7 +84,7 @@ func (p *Policy) beginFill(ctx context.Context, into *store, key string, g *gate
 	f := &fill{policy: p, into: into, key: key, gate: g, lapses: p.holds.lapse(0), answer: make(chan loaded, 1), done: make(chan error, 1)}
 	begun := make(chan struct{})
 	go func() {
-		_, _, err := into.LoadWith(ctx, key, func(context.Context, string) (*result, cache.EntryOptions, error) {
+		_, _, err := into.LoadIfAbsent(ctx, key, func(context.Context, string) (*result, cache.EntryOptions, error) {
 			close(begun)
 			if answer, ok := <-f.answer; ok {
 				return answer.result, answer.options, nil
