@@ -214,8 +214,8 @@ func TestValueOfAnotherSchemaIsNotRead(t *testing.T) {
 
 func TestCachespecSharing(t *testing.T) {
 	type Count struct{ SKU string }
-	for _, policy := range []cachespec.Sharing{cachespec.NotShared, cachespec.SharedPush, cachespec.SharedPull, cachespec.SharedPushPull} {
-		t.Run(string(policy), func(t *testing.T) {
+	for name, policy := range map[string]cache.Sharing{"NotShared": cache.NotShared, "Push": cache.Push, "Pull": cache.Pull, "PushPull": cache.PushPull} {
+		t.Run(name, func(t *testing.T) {
 			s := newSite(t)
 			var runs atomic.Int64
 			open := func(r *replica) func() int64 {
@@ -237,7 +237,7 @@ func TestCachespecSharing(t *testing.T) {
 			a, b := s.start(setup{}), s.start(setup{})
 			onA, onB := open(a), open(b)
 			assert.EqualValues(t, 1, onA())
-			if policy == cachespec.NotShared {
+			if policy == cache.NotShared {
 				assert.EqualValues(t, 2, onB())
 			} else {
 				s.eventually("it is shared", func() bool { return s.count("xacache_values") == 1 })

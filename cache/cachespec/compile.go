@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/xacache/xacache/cache"
 )
 
 const (
@@ -20,8 +22,7 @@ const (
 )
 
 var (
-	classes  = []Class{ClassServlet, ClassStatic, ClassWebService, ClassJAXRPCClient, ClassCommand, classPortlet}
-	sharings = []Sharing{NotShared, SharedPush, SharedPull, SharedPushPull}
+	classes = []Class{ClassServlet, ClassStatic, ClassWebService, ClassJAXRPCClient, ClassCommand, classPortlet}
 
 	commandTypes = []ComponentType{TypeMethod, TypeField}
 	messageTypes = []ComponentType{TypeParameter, TypeParameterList, TypeHeader, TypeCookie, TypeLocale, TypeRequestType}
@@ -62,6 +63,9 @@ func compile(spec *Spec, config *Config) (*rules, error) {
 	}}
 	if spec == nil {
 		return c.rules, errors.New("cachespec: the Spec is nil; check the error of Load or Parse")
+	}
+	if config.MaxRequestBytes < 0 || config.MaxResponseBytes < 0 || config.MaxWait < 0 {
+		c.fail(origin{}, "Config has a negative limit or wait; use zero for the default")
 	}
 	c.routes = newRoutes(config, &c.findings)
 	for i, e := range spec.Entries {
@@ -276,6 +280,9 @@ func (c *compiler) componentObstacle(k *component, class Class) error {
 
 // properties returns a copy of p, and warns of what it adds to the inherited ones and cannot take effect.
 func (c *compiler) properties(p Properties, d *definition, at origin, inherited *Properties) Properties {
+	if p.Sharing > cache.PushPull {
+		c.fail(at, "%d is not a sharing policy; use a constant of package cache", p.Sharing)
+	}
 	var known []string
 	if inherited != nil {
 		known = c.propertyWarnings(*inherited, d.class)
@@ -303,8 +310,6 @@ func (c *compiler) propertyWarnings(p Properties, class Class) (warnings []strin
 			warnings = append(warnings, fmt.Sprintf(format, args...))
 		}
 	}
-	_, knownSharing := canonical(cmp.Or(p.Sharing, NotShared), sharings)
-	warnIf(!knownSharing, "the sharing policy %.40q is unknown, and counts as not-shared; %s", p.Sharing, suggest(p.Sharing, sharings))
 	warnIf(p.DelayInvalidations && class != ClassCommand, "delay-invalidations is ignored, since only commands have it; remove it")
 	if class == ClassCommand || class == ClassJAXRPCClient {
 		warnIf(p.EdgeCacheable || p.AlternateURL != "" || p.ExternalCache != "" || p.ConsumeSubfragments.any() || p.DoNotConsume,

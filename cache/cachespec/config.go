@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/xacache/xacache/cache"
 	"github.com/xacache/xacache/internal/httpcache"
 )
 
@@ -56,7 +57,8 @@ type Config struct {
 	MaxResponseBytes int64
 	// MaxWait limits a miss's wait for another that is making the same result. The default is 10 seconds.
 	MaxWait time.Duration
-	// Logger gets the policy's warnings, and failures that no caller can be told of. The default is slog's.
+	// Logger gets the policy's warnings, and failures that no caller can be told of. The default is
+	// slog.Default.
 	Logger *slog.Logger
 }
 
@@ -90,13 +92,13 @@ type Metadata struct {
 	// These are as in [Properties].
 	DoNotCache, MemoryOnly, EdgeCacheable bool
 	ExternalCache                         string
-	Sharing                               Sharing
+	Sharing                               cache.Sharing
 }
 
 func (c Config) withDefaults() *Config {
-	c.MaxRequestBytes = cmp.Or(max(c.MaxRequestBytes, 0), 1<<20)
-	c.MaxResponseBytes = cmp.Or(max(c.MaxResponseBytes, 0), 4<<20)
-	c.MaxWait = cmp.Or(max(c.MaxWait, 0), 10*time.Second)
+	c.MaxRequestBytes = cmp.Or(c.MaxRequestBytes, 1<<20)
+	c.MaxResponseBytes = cmp.Or(c.MaxResponseBytes, 4<<20)
+	c.MaxWait = cmp.Or(c.MaxWait, 10*time.Second)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	if c.Shareable == nil {
 		c.Shareable = httpcache.Shareable

@@ -4,11 +4,53 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"net/http"
+	"net/http/httptest"
+	"strings"
 	"time"
 
 	"github.com/xacache/xacache/cache"
 	"github.com/xacache/xacache/cache/cachespec"
 )
+
+func Example() {
+	caches, err := cache.NewManager(cache.ManagerConfig{})
+	if err != nil {
+		log.Panic(err)
+	}
+	defer caches.Close()
+	spec, err := cachespec.Parse(strings.NewReader(`
+		<cache><cache-entry>
+			<class>servlet</class>
+			<name>/product</name>
+			<cache-id><component id="id" type="parameter"/></cache-id>
+			<dependency-id>product<component id="id" type="parameter"/></dependency-id>
+		</cache-entry></cache>`))
+	if err != nil {
+		log.Panic(err)
+	}
+	policy, err := cachespec.New(caches, spec, cachespec.Config{})
+	if err != nil {
+		log.Panic(err)
+	}
+	handler := policy.Middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "teapot") }))
+	get := func() {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/product?id=7", nil))
+		fmt.Printf("%s (%s)\n", w.Body, w.Header().Get("Cache-Status"))
+	}
+
+	get()
+	get()
+	if err := caches.Invalidate(context.Background(), "product:7"); err != nil {
+		log.Panic(err)
+	}
+	get()
+	// Output:
+	// teapot (xacache; fwd=uri-miss; stored)
+	// teapot (xacache; hit)
+	// teapot (xacache; fwd=uri-miss; stored)
+}
 
 func ExampleCommand() {
 	caches, err := cache.NewManager(cache.ManagerConfig{})

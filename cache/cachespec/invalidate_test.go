@@ -290,7 +290,8 @@ func TestExternalCachesArePurgedAfterCommit(t *testing.T) {
 	s.do(post("/edit", "id=1&fail=1"))
 	assert.Equal(t, http.StatusOK, s.do(post("/edit", "id=1")).Code)
 	require.NoError(t, tm.Run(t.Context(), func(ctx context.Context) error { return s.caches.Invalidate(ctx, "item:1") }))
-	s.policy.Close()
+	require.NoError(t, s.policy.Close())
+	require.NoError(t, s.policy.Close())
 	s.invalidate("item:2")
 	assert.Equal(t, []string{"item:1", "item:1"}, purged)
 }

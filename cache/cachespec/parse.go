@@ -232,7 +232,7 @@ func (p *parser) entry(e *element) Entry {
 		case "name":
 			entry.Names = append(entry.Names, p.text(child))
 		case "sharing-policy":
-			entry.Properties.Sharing, _ = canonical(Sharing(p.text(child)), sharings)
+			entry.Properties.Sharing = p.sharing(child, p.text(child))
 		case "property":
 			p.property(child, &entry.Properties)
 		case "dependency-id":

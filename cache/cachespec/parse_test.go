@@ -18,6 +18,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/xacache/xacache/cache"
 	"github.com/xacache/xacache/cache/cachespec"
 )
 
@@ -53,7 +54,7 @@ func TestAFileEqualsItsGoValues(t *testing.T) {
 		}}},
 	}, {
 		Class: cachespec.ClassCommand, Names: []string{"org.library.FindBorrower"}, Instance: "services/cache/desk",
-		Properties:   cachespec.Properties{Sharing: cachespec.SharedPush},
+		Properties:   cachespec.Properties{Sharing: cache.Push},
 		CacheIDs:     []cachespec.CacheID{{Components: []cachespec.Component{{Type: cachespec.TypeMethod, ID: "getCard"}}}},
 		Dependencies: []cachespec.IDRule{{Base: "borrowers"}},
 	}}
@@ -221,7 +222,7 @@ func TestARuleOverridesItsEntry(t *testing.T) {
 	e := parse(t, servlet("/a",
 		cacheID(property("EdgeCacheable", "false"), property("timeout", "9"), property("priority", "4"), property("sharing-policy", "shared-pull")),
 		cacheID(), property("edgeable", "true"), property("persist-to-disk", "false"))).Entries[0]
-	assert.Equal(t, &cachespec.Properties{Sharing: cachespec.SharedPull, MemoryOnly: true}, e.CacheIDs[0].Properties)
+	assert.Equal(t, &cachespec.Properties{Sharing: cache.Pull, MemoryOnly: true}, e.CacheIDs[0].Properties)
 	assert.Equal(t, 9*time.Second, e.CacheIDs[0].Timeout)
 	assert.Equal(t, 4, e.CacheIDs[0].Priority)
 	assert.Nil(t, e.CacheIDs[1].Properties)

@@ -2,11 +2,14 @@ package cachespec
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/xacache/xacache/cache"
 )
 
 func (p *parser) component(e *element) Component {
@@ -108,6 +111,18 @@ func (p *parser) priority(e *element) int {
 	return priority
 }
 
+var sharings = map[string]cache.Sharing{
+	"not-shared": cache.NotShared, "shared-push": cache.Push, "shared-pull": cache.Pull, "shared-push-pull": cache.PushPull,
+}
+
+func (p *parser) sharing(e *element, text string) cache.Sharing {
+	sharing, known := sharings[strings.ToLower(text)]
+	if !known && text != "" {
+		p.warn(p.at(e), "the sharing policy %.40q is unknown, and counts as not-shared; %s", text, suggest(text, slices.Sorted(maps.Keys(sharings))))
+	}
+	return sharing
+}
+
 var propertyNames = []string{
 	"ApplicationName", "EdgeCacheable", "edgeable", "ExternalCache", "alternate_url", "consume-subfragments",
 	"delay-invalidations", "description", "do-not-cache", "do-not-consume", "ignore-char-encoding", "ignore-get-post",
@@ -154,7 +169,7 @@ func (p *parser) property(e *element, properties *Properties) {
 	case "persist-to-disk":
 		properties.MemoryOnly = !isTrue()
 	case "sharing-policy":
-		properties.Sharing, _ = canonical(Sharing(text), sharings)
+		properties.Sharing = p.sharing(e, text)
 	case "description":
 	case "primary-storage":
 		p.warn(p.at(e), "the property primary-storage has no effect, since memory always comes before disk; remove it")

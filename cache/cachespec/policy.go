@@ -92,11 +92,12 @@ func (p *Policy) Reload(ctx context.Context, spec *Spec) error {
 func (p *Policy) Warnings() []Problem { return slices.Clone(p.rules.Load().warnings) }
 
 // Close stops the purging of external caches. It is needed only where a policy that has some is discarded
-// before its manager.
-func (p *Policy) Close() {
+// before its manager. It may be called more than once, and always returns nil.
+func (p *Policy) Close() error {
 	if p.stopPurging != nil {
 		p.stopPurging()
 	}
+	return nil
 }
 
 // adopt applies a check to the present rules, and to all later ones.

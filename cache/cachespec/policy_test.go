@@ -33,6 +33,16 @@ func TestReload(t *testing.T) {
 	assert.False(t, s.stores("/a"))
 }
 
+func TestBadGoValuesAreRefused(t *testing.T) {
+	for _, config := range []cachespec.Config{{MaxRequestBytes: -1}, {MaxResponseBytes: -1}, {MaxWait: -1}} {
+		_, err := cachespec.Check(&cachespec.Spec{}, config)
+		assert.ErrorContains(t, err, "negative")
+	}
+	page := cachespec.Entry{Class: cachespec.ClassServlet, Names: []string{"/a"}, Properties: cachespec.Properties{Sharing: cache.PushPull + 1}}
+	_, err := cachespec.Check(&cachespec.Spec{Entries: []cachespec.Entry{page}}, cachespec.Config{})
+	assert.ErrorContains(t, err, "not a sharing policy")
+}
+
 func TestReloadWhileServing(t *testing.T) {
 	s := newSite(t, cachespec.Config{}, items)
 	s.mux.HandleFunc("/item", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.FormValue("id")) })

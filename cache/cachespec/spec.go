@@ -1,6 +1,10 @@
 package cachespec
 
-import "time"
+import (
+	"time"
+
+	"github.com/xacache/xacache/cache"
+)
 
 // Spec is a caching policy as written: what [Load] and [Parse] read from cachespec.xml, or the same as Go values.
 type Spec struct {
@@ -43,20 +47,10 @@ const (
 	ClassCommand      Class = "command"      // a function wrapped by [Command]
 )
 
-// Sharing says how replicas share an entry's results. A single process treats all four alike.
-type Sharing string
-
-// The sharing policies. Empty means NotShared.
-const (
-	NotShared      Sharing = "not-shared"
-	SharedPush     Sharing = "shared-push"
-	SharedPull     Sharing = "shared-pull"
-	SharedPushPull Sharing = "shared-push-pull"
-)
-
 // Properties are the <property> elements and the sharing policy. The zero value has the defaults.
 type Properties struct {
-	Sharing Sharing
+	// Sharing is the <sharing-policy>, which matters only in a cluster.
+	Sharing cache.Sharing
 	// ApplicationName replaces [Config.Application], so that policies can share this entry's results.
 	ApplicationName string
 	// DoNotCache stores nothing, and keeps a fragment out of the page that includes it.

@@ -11,14 +11,15 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/internal/mvcc"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/xa"
 )
 
-// These are the cache's limits on an entry's tags.
+// A result's ids are its entry's tags.
 const (
-	maxIDBytes = 4 << 10
-	maxIDs     = 4 << 10
+	maxIDBytes = mvcc.MaxTagBytes
+	maxIDs     = mvcc.MaxTags
 )
 
 // commitWait bounds how long a gate stays closed for the commit of a result that is complete.
@@ -124,7 +125,7 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 		Tags:              made.IDs,
 		Priority:          min(max(metadata.Priority, 1), maxPriority) - 1,
 		MemoryOnly:        metadata.MemoryOnly || !made.fitsOnDisk(),
-		Sharing:           sharingOf(metadata.Sharing),
+		Sharing:           metadata.Sharing,
 	}
 	if !made.Expires.IsZero() {
 		options.ExpireAfterWrite = max(time.Until(made.Expires), 1)
@@ -162,11 +163,6 @@ func whenFinished(tx xa.Transaction) <-chan struct{} {
 		return finished
 	}
 	return tx.Done()
-}
-
-func sharingOf(policy Sharing) cache.Sharing {
-	policy, _ = canonical(policy, sharings)
-	return map[Sharing]cache.Sharing{SharedPush: cache.Push, SharedPull: cache.Pull, SharedPushPull: cache.PushPull}[policy]
 }
 
 func (f *fill) isGated() bool {
