@@ -16,8 +16,8 @@ const Forever time.Duration = math.MaxInt64
 // and used after a durable space has restarted. Leases follow the wall clock, and run on while the process is down.
 // In a shared space that clock is the database's.
 type Lease struct {
-	Space   string
-	ID      uint64
+	Space   string    // the name of the space that granted it
+	ID      uint64    // of the entry or the registration
 	Expires time.Time // as last granted; zero for never
 }
 

@@ -22,7 +22,7 @@ const (
 	Available = Trigger(tuple.Available)
 )
 
-// NotifyOptions qualify a registration. The zero value works.
+// NotifyOptions configure a registration. The zero value works.
 type NotifyOptions struct {
 	// On is the trigger. The default is [Written].
 	On Trigger
@@ -41,9 +41,11 @@ type Registration struct {
 
 // Event says that an entry has met a registration's trigger. It may have been taken since.
 type Event[T any] struct {
+	// Registration is the [Registration.ID] that the event is for.
 	Registration uint64
 	// Seq increases with each event of the registration, from 1. Without a gap, none was missed.
-	Seq      uint64
+	Seq uint64
+	// Handback is the one from [NotifyOptions].
 	Handback string
 	// Entry is a copy, unless Err is set: that is then an [*UnusableError].
 	Entry T

@@ -18,7 +18,7 @@ import (
 	"github.com/xacache/xacache/xa"
 )
 
-// Config configures a space. The zero value works.
+// Config configures a space. The zero value works. For a shared space, see NewSpace in package cluster.
 type Config struct {
 	// Name names the space as a resource and in its log, in at most 64 bytes. The default is "space".
 	Name string
@@ -155,10 +155,10 @@ func (s *Space) Stats(ctx context.Context) (Stats, error) {
 	return Stats(stats), s.fail("stats", err)
 }
 
-// Resolve tells a volatile space how a transaction in [Stats.InDoubt] ended. Such a space has no log to learn
-// that from, and a guess would lose a job or do it twice, so it keeps the transaction's entries locked.
-func (s *Space) Resolve(transaction string, committed bool) error {
-	return s.fail("resolve", s.store.Resolve(transaction, committed))
+// Resolve tells a volatile space how the transaction with an id from [Stats.InDoubt] ended. Such a space has no
+// log to learn that from, and a guess would lose a job or do it twice, so until then it keeps the entries locked.
+func (s *Space) Resolve(id string, committed bool) error {
+	return s.fail("resolve", s.store.Resolve(id, committed))
 }
 
 // Close ends the waiting calls with [ErrClosed], and stops the events. It cancels the context of a listener that

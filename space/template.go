@@ -56,7 +56,7 @@ func Any[T any]() Template[T] {
 	return newTemplate[T](err, probe)
 }
 
-// Matcher is a [Template] of any type.
+// Matcher is a [Template] of any type, for [OneOf].
 type Matcher interface {
 	matcher() (s *selection, noWait bool)
 }
@@ -92,7 +92,7 @@ func (t Template[T]) NoWait() Template[T] {
 	return t
 }
 
-// Entry is an entry with what the space knows about it.
+// Entry is an entry with what the space knows about it, as a [Detailed] template returns it.
 type Entry[T any] struct {
 	Value T
 	Lease Lease

@@ -4,6 +4,13 @@
 // carries, which it joins by itself; without one, the call goes straight to the pool.
 //
 // It needs PostgreSQL 13 or later, and with the default protocol no change to the server's settings.
+//
+// In a transaction:
+//   - Statements take turns on one connection, which the transaction keeps to its end.
+//   - [DB.Begin] sets a savepoint of the whole transaction, so its Rollback also undoes what the caches did since.
+//   - An error from the server dooms the transaction. A deadlock or a serialization failure matches xa.ErrConflict.
+//
+// [DB.Exec] has the rules in full.
 package postgres
 
 import (
@@ -40,7 +47,7 @@ const (
 	maxSchemaBytes = 63 // the server would cut a longer name short
 )
 
-// Config configures a [DB]. Its zero value works.
+// Config configures a [DB]. The zero value works.
 type Config struct {
 	// Name identifies the database to recovery, so it must stay the same across restarts. It has at most
 	// 64 bytes. The default is "postgres".
@@ -53,12 +60,12 @@ type Config struct {
 	// is a new connection's current schema. It must stay the same across restarts.
 	Schema string
 
-	// MaxWriteSetBytes is the most that a transaction's durable cache writes may add to its commit
-	// record. Larger ones cost a forced write to the log instead. The default is 64 KiB.
+	// MaxWriteSetBytes is the most that a transaction's writes to durable caches and spaces may add to its
+	// commit record. Larger ones cost a forced write to the log instead. The default is 64 KiB.
 	MaxWriteSetBytes int
 
-	// KeepValuesOut sends all durable cache writes to the log, so that no cached key or value reaches
-	// the database, its backups or its replicas.
+	// KeepValuesOut sends all those writes to the log, so that no cached key or value reaches the database,
+	// its backups or its replicas. Such a database cannot join a cluster.
 	KeepValuesOut bool
 
 	// Direct, if set, reaches the same database as the same role without passing through a pooler such
@@ -137,8 +144,8 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 }
 
 // Close rolls back the branches that are still open, and gives up every connection. Prepared branches
-// stay on the server for recovery. Close the transaction manager first. Close may be called again, and
-// always returns nil.
+// stay on the server for recovery. Close the transaction manager first. It may be called more than once,
+// and always returns nil.
 func (db *DB) Close() error {
 	db.rules.Close()
 	if db.own != nil {

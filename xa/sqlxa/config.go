@@ -52,7 +52,7 @@ const (
 	TwoPhase
 )
 
-// Config configures a [DB]. Its zero value works with go-sql-driver/mysql, pgx and lib/pq.
+// Config configures a [DB]. The zero value works with go-sql-driver/mysql, pgx and lib/pq.
 type Config struct {
 	// Name identifies the database to recovery, so it must stay the same across restarts. It has at most
 	// 64 bytes. The default is the dialect.
@@ -68,12 +68,12 @@ type Config struct {
 	// [Dialect.DDL]. The default is a new connection's current one. It must stay the same across restarts.
 	Schema string
 
-	// MaxWriteSetBytes is the most that a transaction's durable cache writes may add to its commit
-	// record. Larger ones cost a forced write to the log instead. The default is 64 KiB.
+	// MaxWriteSetBytes is the most that a transaction's writes to durable caches and spaces may add to its
+	// commit record. Larger ones cost a forced write to the log instead. The default is 64 KiB.
 	MaxWriteSetBytes int
 
-	// KeepValuesOut sends all durable cache writes to the log, so that no cached key or value reaches
-	// the database, its backups or its replicas.
+	// KeepValuesOut sends all those writes to the log, so that no cached key or value reaches the database,
+	// its backups or its replicas.
 	KeepValuesOut bool
 
 	// AllowUnflushed lets other resources commit with a MySQL server that does not flush every commit,

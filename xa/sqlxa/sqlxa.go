@@ -106,9 +106,9 @@ func (db *DB) SQL() *sql.DB { return db.handle }
 // Stats describes the pool of real connections that serves the handle.
 func (db *DB) Stats() sql.DBStats { return db.work.Stats() }
 
-// Close rolls back the branches that are still open, and closes every connection, and like [sql.DB] the
-// connector if it is an [io.Closer]. Prepared branches stay on the server for recovery. Close the
-// transaction manager first. Close may be called again.
+// Close rolls back the branches that are still open, and closes every connection, and like [sql.DB] each
+// connector that is an [io.Closer], [Config.Direct] included. Prepared branches stay on the server for
+// recovery. Close the transaction manager first. It may be called more than once.
 func (db *DB) Close() error { return db.handle.Close() }
 
 // shutDown is called once, by the handle.
