@@ -7,7 +7,6 @@ package pgrules
 import (
 	"context"
 	"database/sql/driver"
-	"strings"
 
 	"github.com/xacache/xacache/internal/sqlresource"
 )
@@ -67,10 +66,3 @@ func (r *Resource) read(ctx context.Context, query string) (reply Reply, err err
 	})
 	return reply, err
 }
-
-// literal quotes text, whatever standard_conforming_strings says.
-func literal(text string) string {
-	return "E'" + strings.ReplaceAll(strings.ReplaceAll(text, `\`, `\\`), `'`, `''`) + "'"
-}
-
-func identifier(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }

@@ -36,7 +36,7 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	}
 	found := make([]string, len(reply.Rows))
 	for i, row := range reply.Rows {
-		found[i] = literal(row[0])
+		found[i] = QuoteText(row[0])
 	}
 	return r.drain(ctx, others+" and virtualtransaction in ("+strings.Join(found, ", ")+")", false)
 }

@@ -16,12 +16,6 @@ type Guest struct {
 	DDL, Grants string
 }
 
-// QuoteText returns text as an SQL literal.
-func QuoteText(text string) string { return literal(text) }
-
-// QuoteName returns name as an SQL identifier.
-func QuoteName(name string) string { return identifier(name) }
-
 // SchemaName returns the schema of our tables, without quotes.
 func (r *Resource) SchemaName(ctx context.Context) (string, error) {
 	t, err := r.resolve(ctx)
@@ -37,32 +31,21 @@ func (r *Resource) Host(ctx context.Context, g Guest) error {
 	if err != nil {
 		return err
 	}
-	return r.Own(ctx, func(conn Conn) error {
-		// The lock is that of the commit records, since either may create the schema.
-		reply, err := conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), fmt.Sprintf(
-			"select exists (select from pg_catalog.pg_class where relnamespace = n.oid and relname = %s)::text "+
-				"from pg_catalog.pg_namespace n where nspname = %s", literal(g.Format), literal(t.schema)))
-		if err != nil {
-			return err
-		}
-		missing := ""
-		switch reply.Value() {
-		case "":
-			missing = "create schema if not exists " + identifier(t.schema) + ";\n" + g.DDL
-		case "false":
-			missing = g.DDL
-		}
-		reply, err = conn.Query(ctx, missing+"select max(version) from "+t.qualified(g.Format), "commit")
-		switch {
-		case sqlState(err) == insufficientPrivilege:
-			return fmt.Errorf("this role may not create or use the tables of %s: %w; have an administrator run:\n%s%s",
-				g.What, err, missing, g.Grants)
-		case err == nil && reply.Value() != fmt.Sprint(g.Version):
-			return fmt.Errorf("the tables of %s in schema %s have format %q, and this version of xacache knows only format %d; upgrade it",
-				g.What, identifier(t.schema), reply.Value(), g.Version)
-		}
-		return err
+	err = r.Own(ctx, func(conn Conn) error {
+		return t.install(ctx, conn, g.What, g.Grants, tableSet{[]string{g.Format}, g.DDL})
 	})
+	if err != nil {
+		return err
+	}
+	reply, err := r.read(ctx, "select max(version) from "+t.qualified(g.Format))
+	switch {
+	case sqlState(err) == insufficientPrivilege:
+		return withRemedy(fmt.Errorf("this role may not use the tables of %s: %w", g.What, err), g.Grants)
+	case err == nil && reply.Value() != fmt.Sprint(g.Version):
+		return fmt.Errorf("the tables of %s in schema %s have format %q, and this version of xacache knows only format %d; upgrade it",
+			g.What, QuoteName(t.schema), reply.Value(), g.Version)
+	}
+	return err
 }
 
 // Apply runs statements in a durable transaction of their own, on one of the resource's own connections.

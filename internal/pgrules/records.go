@@ -42,7 +42,7 @@ func (t *tables) Enroll(ctx context.Context, conn Conn, run txid.Run) error {
 	if run.Anonymous {
 		script = append(script, fmt.Sprintf("with gone as (delete from %s where anonymous and owner <> %s "+
 			"and trimmed_at < pg_catalog.now() - interval '1 day' returning owner) "+
-			"delete from %s where owner in (select owner from gone)", t.watermarks, literal(run.Owner()), t.records))
+			"delete from %s where owner in (select owner from gone)", t.watermarks, QuoteText(run.Owner()), t.records))
 	}
 	_, err := conn.Query(ctx, append(script, "commit")...)
 	return t.Explain(err)
@@ -51,14 +51,14 @@ func (t *tables) Enroll(ctx context.Context, conn Conn, run txid.Run) error {
 // insertWatermark returns a statement that lacks only the action on a conflict.
 func (t *tables) insertWatermark(owner string, watermark uint64) string {
 	return fmt.Sprintf("insert into %s (owner, watermark, anonymous, trimmed_at) values (%s, %d, %t, pg_catalog.now()) on conflict (owner) do ",
-		t.watermarks, literal(owner), sqlresource.Bigint(watermark), sqlresource.IsAnonymous(owner))
+		t.watermarks, QuoteText(owner), sqlresource.Bigint(watermark), sqlresource.IsAnonymous(owner))
 }
 
 func (t *tables) Select(ctx context.Context, conn Conn, owner string, first, last uint64) (Reply, error) {
 	return conn.Query(ctx, beginRead, fmt.Sprintf("select kind, seq::text, data from ("+
 		"select 'watermark' as kind, watermark as seq, '' as data from %[1]s where owner = %[3]s union all "+
 		"select 'record', seq, pg_catalog.encode(data, 'hex') from %[2]s where owner = %[3]s and seq between %[4]d and %[5]d"+
-		") as page order by page.seq", t.watermarks, t.records, literal(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)), "commit")
+		") as page order by page.seq", t.watermarks, t.records, QuoteText(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)), "commit")
 }
 
 func (t *tables) BeginTrim(ctx context.Context, conn Conn, trim sqlresource.Trim) (Reply, error) {
@@ -89,11 +89,11 @@ func (t *tables) deleteRecords(trim sqlresource.Trim) string {
 		"returning seq, pg_catalog.octet_length(data) as size) select kind, seq::text, size::text from ("+
 		"select case when trimmed_at > pg_catalog.now() - interval '1 hour' then 'recent' else 'old' end as kind, "+
 		"watermark as seq, 0 as size from %[1]s where owner = %[3]s union all select 'record', seq, size from deleted"+
-		") as page order by page.seq", t.watermarks, t.records, literal(trim.Owner), sqlresource.Bigint(trim.Through), trim.KeepList())
+		") as page order by page.seq", t.watermarks, t.records, QuoteText(trim.Owner), sqlresource.Bigint(trim.Through), trim.KeepList())
 }
 
 func (t *tables) Retire(ctx context.Context, conn Conn, owner string) error {
-	where := " where owner = " + literal(owner)
+	where := " where owner = " + QuoteText(owner)
 	_, err := conn.Query(ctx, beginWrite, flushCommit, "delete from "+t.records+where, "delete from "+t.watermarks+where, "commit")
 	return err
 }

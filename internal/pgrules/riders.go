@@ -38,7 +38,7 @@ func (b *Branch) Ride(statement Statement) { b.riders = append(b.riders, stateme
 
 // ReleaseKeys is participant.Holder's.
 func (r *Resource) ReleaseKeys(ctx context.Context, id txid.ID, doubtful bool) error {
-	return r.release(ctx, "transaction = "+literal(id.String()), doubtful)
+	return r.release(ctx, "transaction = "+QuoteText(id.String()), doubtful)
 }
 
 // release gives the held changes a new id, under which the replicas read them a second time.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/xacache/xacache/internal/participant"
@@ -21,15 +20,12 @@ const (
 var _ participant.RosterTable = (*Resource)(nil)
 
 // RosterDDL returns the statements that create the roster in schema, or with "" in the current one.
-func RosterDDL(schema string) string {
-	return strings.Join(tablesIn(schema).rosterDDL(), ";\n") + ";\n"
-}
+func RosterDDL(schema string) string { return tablesIn(schema).rosterSet().ddl }
 
-// rosterDDL makes the standing part of a key. So the FOR KEY SHARE of a decision conflicts with a
+// rosterSet makes the standing part of a key. So the FOR KEY SHARE of a decision conflicts with a
 // revocation, at every isolation level, and never with a heartbeat.
-func (t *tables) rosterDDL() []string {
-	return []string{
-		"create table if not exists " + t.roster + ` (
+func (t *tables) rosterSet() tableSet {
+	return tableSet{[]string{RosterTable, identityTable}, `create table if not exists ` + t.roster + ` (
   id text collate "C" primary key,
   standing text not null,
   host text not null,
@@ -38,56 +34,15 @@ func (t *tables) rosterDDL() []string {
   due timestamptz not null,
   lag interval not null,
   unique (id, standing)
-) with (fillfactor = 30)`,
-		"create table if not exists " + t.qualified(identityTable) + ` (
+) with (fillfactor = 30);
+create table if not exists ` + t.qualified(identityTable) + ` (
   sole boolean primary key default true check (sole),
   cluster bigint not null
-)`,
-	}
+);
+`}
 }
 
-func (t *tables) qualified(name string) string {
-	if t.schema == "" {
-		return name
-	}
-	return identifier(t.schema) + "." + name
-}
-
-func (t *tables) rosterGrants() string {
-	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s, %s, %s, %s to the_role;",
-		identifier(t.schema), t.records, t.watermarks, t.roster, t.qualified(identityTable))
-}
-
-// createRoster makes whatever is missing. If nothing is, it needs no right to create, and takes no lock.
-func (t *tables) createRoster(ctx context.Context, conn Conn) error {
-	reply, err := conn.Query(ctx, beginRead, fmt.Sprintf(
-		"select (select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text, "+
-			"(select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text "+
-			"from pg_catalog.pg_namespace n where nspname = %s",
-		recordsTable, watermarksTable, RosterTable, identityTable, literal(t.schema)), "commit")
-	if err != nil {
-		return err
-	}
-	var script []string
-	if len(reply.Rows) == 0 {
-		script = append(script, "create schema if not exists "+identifier(t.schema))
-	}
-	if reply.Value() != "2" {
-		script = append(script, t.ddl()...)
-	}
-	if len(reply.Rows) == 0 || reply.Rows[0][1] != "2" {
-		script = append(script, t.rosterDDL()...)
-	}
-	if len(script) == 0 {
-		return nil
-	}
-	_, err = conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), strings.Join(script, "; "), "commit")
-	if sqlState(err) == insufficientPrivilege {
-		return fmt.Errorf("the tables of the roster are missing, and this role may not create them: %w; have an administrator run:\n%s;\n%s",
-			err, strings.Join(script, ";\n"), t.rosterGrants())
-	}
-	return err
-}
+func (t *tables) rosterGrants() string { return t.grants(t.roster, t.qualified(identityTable)) }
 
 // onRoster runs the script that write returns as one transaction. That is one message, so a client that is
 // paused holds none of its locks.
@@ -101,7 +56,7 @@ func (r *Resource) onRoster(ctx context.Context, write func(*tables) []string) (
 		return err
 	})
 	if sqlState(err) == insufficientPrivilege {
-		err = fmt.Errorf("%w; have an administrator run:\n%s", err, t.rosterGrants())
+		err = withRemedy(err, t.rosterGrants())
 	}
 	return reply, err
 }
@@ -121,7 +76,10 @@ func (r *Resource) OpenRoster(ctx context.Context, proposal uint64) (uint64, err
 	if err != nil {
 		return 0, err
 	}
-	if err := r.Own(ctx, func(conn Conn) error { return t.createRoster(ctx, conn) }); err != nil {
+	err = r.Own(ctx, func(conn Conn) error {
+		return t.install(ctx, conn, "the roster", t.rosterGrants(), t.recordSet(), t.rosterSet())
+	})
+	if err != nil {
 		return 0, err
 	}
 	reply, err := r.onRoster(ctx, func(t *tables) []string {
@@ -154,7 +112,7 @@ type Presence struct {
 
 func (t *tables) insertReplica(p Presence) string {
 	return fmt.Sprintf("insert into %s (id, standing, host, disk, heartbeat, due, lag) values ('%v', '%s', %s, %t, %s, %[6]s + %s, %s)",
-		t.roster, p.ID, participant.Admitted, literal(p.Host), p.Disk, now, interval(p.Patience), interval(p.Lag))
+		t.roster, p.ID, participant.Admitted, QuoteText(p.Host), p.Disk, now, interval(p.Patience), interval(p.Lag))
 }
 
 // Admit durably gives a diskless incarnation its row and its watermark. An id is never admitted twice, not
@@ -170,7 +128,7 @@ func (r *Resource) Admit(ctx context.Context, p Presence) error {
 // been revoked.
 func (r *Resource) Heartbeat(ctx context.Context, p Presence) (absent []participant.Replica, admitted bool, err error) {
 	reply, err := r.onRoster(ctx, func(t *tables) []string {
-		set := fmt.Sprintf("set host = %s, heartbeat = %s, due = %[2]s + %s, lag = %s", literal(p.Host), now, interval(p.Patience), interval(p.Lag))
+		set := fmt.Sprintf("set host = %s, heartbeat = %s, due = %[2]s + %s, lag = %s", QuoteText(p.Host), now, interval(p.Patience), interval(p.Lag))
 		renew := fmt.Sprintf("update %s %s where id = '%v' and standing = '%s'", t.roster, set, p.ID, participant.Admitted)
 		if p.Disk {
 			renew = t.insertReplica(p) + " on conflict (id) do update " + set

@@ -27,24 +27,27 @@ type tables struct {
 }
 
 func tablesIn(schema string) *tables {
-	t := &tables{schema: schema, records: recordsTable, watermarks: watermarksTable}
-	if schema != "" {
-		t.records, t.watermarks = identifier(schema)+"."+recordsTable, identifier(schema)+"."+watermarksTable
-	}
+	t := &tables{schema: schema}
+	t.records, t.watermarks, t.roster = t.qualified(recordsTable), t.qualified(watermarksTable), t.qualified(RosterTable)
 	t.insert = "insert into " + t.records + " (owner, seq, data) select " + recordParameters + " where " + flushed
-	t.roster = t.qualified(RosterTable)
 	t.checked = t.checkedInsert()
 	return t
 }
 
-// DDL returns the statements that create the tables in schema, or with "" in the current one.
-func DDL(schema string) string { return strings.Join(tablesIn(schema).ddl(), ";\n") + ";\n" }
+func (t *tables) qualified(name string) string {
+	if t.schema == "" {
+		return name
+	}
+	return QuoteName(t.schema) + "." + name
+}
 
-// ddl suits a queue. Vacuum comes after a fixed number of deletions, and does not give pages back,
+// DDL returns the statements that create the tables in schema, or with "" in the current one.
+func DDL(schema string) string { return tablesIn(schema).recordSet().ddl }
+
+// recordSet suits a queue. Vacuum comes after a fixed number of deletions, and does not give pages back,
 // because that takes a lock that stalls commits. Records live too briefly to repay compression.
-func (t *tables) ddl() []string {
-	return []string{
-		"create table if not exists " + t.records + ` (
+func (t *tables) recordSet() tableSet {
+	return tableSet{[]string{recordsTable, watermarksTable}, `create table if not exists ` + t.records + ` (
   owner text collate "C" not null,
   seq bigint not null,
   data bytea not null,
@@ -52,20 +55,15 @@ func (t *tables) ddl() []string {
 ) with (
   autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000,
   autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false
-)`,
-		"alter table " + t.records + " alter data set storage external",
-		"create table if not exists " + t.watermarks + ` (
+);
+alter table ` + t.records + ` alter data set storage external;
+create table if not exists ` + t.watermarks + ` (
   owner text collate "C" primary key,
   watermark bigint not null,
   anonymous boolean not null,
   trimmed_at timestamptz not null
-) with (fillfactor = 50)`,
-	}
-}
-
-func (t *tables) grants() string {
-	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s, %s to the_role;",
-		identifier(t.schema), t.records, t.watermarks)
+) with (fillfactor = 50);
+`}
 }
 
 // Tables is sqlresource.Dialect's.
@@ -87,29 +85,8 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	return r.tables.Load(), nil
 }
 
-// create makes whatever is missing. If nothing is, it needs no right to create.
 func (t *tables) create(ctx context.Context, conn Conn) error {
-	// IF NOT EXISTS does not make concurrent creation safe; the lock does.
-	reply, err := conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), fmt.Sprintf(
-		"select (select count(*) from pg_catalog.pg_class where relnamespace = n.oid and relname in ('%s', '%s'))::text "+
-			"from pg_catalog.pg_namespace n where nspname = %s", recordsTable, watermarksTable, literal(t.schema)))
-	if err != nil {
-		return err
-	}
-	var script []string
-	switch reply.Value() {
-	case "2":
-	case "":
-		script = append([]string{"create schema if not exists " + identifier(t.schema)}, t.ddl()...)
-	default:
-		script = t.ddl()
-	}
-	_, err = conn.Query(ctx, append(script, "commit")...)
-	if sqlState(err) == insufficientPrivilege {
-		return fmt.Errorf("the tables for commit records are missing, and this role may not create them: %w; "+
-			"use the TwoPhase protocol, which needs none, or have an administrator run:\n%s;\n%s", err, strings.Join(script, ";\n"), t.grants())
-	}
-	return err
+	return t.install(ctx, conn, "commit records (which the TwoPhase protocol does without)", t.grants(), t.recordSet())
 }
 
 // Explain may be called on nil, before the tables are known.
@@ -120,7 +97,7 @@ func (t *tables) Explain(err error) error {
 	ours := strings.Contains(err.Error(), recordsTable) || strings.Contains(err.Error(), watermarksTable)
 	switch {
 	case sqlState(err) == insufficientPrivilege && (ours || strings.HasSuffix(err.Error(), t.schema+" (SQLSTATE 42501)")):
-		return fmt.Errorf("%w; have an administrator run:\n%s", err, t.grants())
+		return withRemedy(err, t.grants())
 	case t.IsMissing(err) && ours:
 		return fmt.Errorf("%w; the tables for commit records are gone, and a restart of this program creates them again", err)
 	}

@@ -65,7 +65,7 @@ func (b *Branch) prepareScript(ctx context.Context) ([]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		script = append(script, "set constraints all immediate", "set local role "+identifier(role))
+		script = append(script, "set constraints all immediate", "set local role "+QuoteName(role))
 	}
 	return append(script, "select pg_catalog.pg_current_xact_id()::text", "prepare transaction '"+b.Xid.String()+"'"), nil
 }

@@ -117,7 +117,7 @@ func inlined(statements []Statement) string {
 func literalOf(arg driver.Value) string {
 	switch arg := arg.(type) {
 	case string:
-		return literal(arg)
+		return QuoteText(arg)
 	case []byte:
 		return "pg_catalog.decode('" + hex.EncodeToString(arg) + "', 'hex')"
 	}
