@@ -111,38 +111,16 @@ func TestFailEachOperation(t *testing.T) {
 }
 
 func TestPowerCutAtEachOperation(t *testing.T) {
-	type image struct {
-		fs     *vfs.MemFS
-		synced int
-	}
-	var (
-		mu     sync.Mutex
-		images []image
-		synced atomic.Int64
-	)
-	rng, fs := seeded(t), vfs.NewCrashableMem()
-	cutting := hooked(fs, func(op errorfs.Op) error {
-		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
-			mu.Lock()
-			defer mu.Unlock()
-			n := int(synced.Load())
-			images = append(images, image{fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 50, RNG: rng}), n})
-		}
-		return nil
-	})
+	cuts := &powerCuts{t: t}
+	fs := cuts.before(func(errorfs.Op) bool { return true })
 	for session := range 3 {
-		db := openOn(t, cutting)
+		db := openOn(t, fs)
 		for n := session*25 + 1; n <= (session+1)*25; n++ {
-			require.NoError(t, db.Write(n%5 == 0, step(0, n)))
-			synced.Store(int64(n - n%5))
+			cuts.write(db, n, n%5 == 0)
 		}
 		require.NoError(t, db.Close())
 	}
-	for _, image := range images {
-		db := openOn(t, image.fs)
-		require.GreaterOrEqual(t, survivors(t, contents(t, db), 0), image.synced)
-		require.NoError(t, db.Close())
-	}
+	cuts.requireSyncedStepsSurvive()
 }
 
 func TestEmptySyncedWriteIsABarrier(t *testing.T) {

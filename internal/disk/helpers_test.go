@@ -45,8 +45,6 @@ func openOn(t *testing.T, fs vfs.FS) *DB {
 	return openAt(t, storeDir, small(fs))
 }
 
-func afterPowerCut(fs *vfs.MemFS) *vfs.MemFS { return fs.CrashClone(vfs.CrashCloneCfg{}) }
-
 func set(key, value string) func(Batch) {
 	return func(b Batch) { b.Set([]byte(key), []byte(value)) }
 }

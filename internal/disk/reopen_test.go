@@ -1,7 +1,6 @@
 package disk
 
 import (
-	"math/rand/v2"
 	"strings"
 	"testing"
 	"time"
@@ -12,14 +11,11 @@ import (
 )
 
 func TestKillBetweenReplayAndTheNewLogFile(t *testing.T) {
-	kill := func(fs *vfs.MemFS) *vfs.MemFS {
-		return fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: rand.New(rand.NewPCG(1, 1))})
-	}
 	first := vfs.NewCrashableMem()
 	db, err := Open("store", Options{FS: first})
 	require.NoError(t, err)
 	require.NoError(t, db.Write(true, func(b Batch) { b.Set([]byte("key"), []byte("value")) }))
-	second := kill(first)
+	second := afterKill(first)
 	require.NoError(t, db.Close())
 
 	var third *vfs.MemFS
@@ -29,7 +25,7 @@ func TestKillBetweenReplayAndTheNewLogFile(t *testing.T) {
 			// clock would never move.
 			time.Sleep(100 * time.Millisecond)
 			require.NoError(t, syncDir(second, "store")) // the clone would otherwise undo a removal
-			third = kill(second)
+			third = afterKill(second)
 		}
 		return nil
 	}))})
