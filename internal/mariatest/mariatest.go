@@ -10,10 +10,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
-	"errors"
 	"fmt"
-	"os"
-	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -24,54 +21,34 @@ import (
 
 	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/mariaserver"
-	"github.com/xacache/xacache/internal/throwaway"
+	"github.com/xacache/xacache/internal/servertest"
 )
 
 // shared is the test binary's server, started by the first call of Database.
-var shared struct {
-	inMain bool
-	once   sync.Once
-	server *mariaserver.Server
-	err    error
-}
+var shared = servertest.Shared[*mariaserver.Server]{Start: func() (*mariaserver.Server, error) {
+	return mariaserver.Start(context.Background(), mariaserver.Options{})
+}}
 
 var databases atomic.Int64
 
 // Wrap returns tests whose Run removes the shared server afterwards. A package that calls [Database] needs:
 //
 //	func TestMain(m *testing.M) { os.Exit(mariatest.Wrap(m).Run()) }
-func Wrap(m goleak.TestingM) goleak.TestingM { return suite{m} }
-
-type suite struct{ m goleak.TestingM }
-
-func (s suite) Run() (exitCode int) {
-	shared.inMain = true
-	exitCode = s.m.Run()
-	if shared.server != nil {
-		if err := shared.server.Close(); err != nil {
-			fmt.Fprintln(os.Stderr, err)
-			return 1
-		}
-	}
-	return exitCode
-}
+func Wrap(m goleak.TestingM) goleak.TestingM { return shared.Wrap(m) }
 
 // Database creates an empty database on the shared server. It lasts as long as the server does.
 //
 // Users, named locks and XA RECOVER span the server.
 func Database(tb testing.TB) *mysql.Config {
 	tb.Helper()
-	require.True(tb, shared.inMain, "mariatest: Database needs a TestMain that calls mariatest.Wrap")
-	shared.once.Do(func() { shared.server, shared.err = mariaserver.Start(context.Background(), mariaserver.Options{}) })
-	requireStarted(tb, shared.err)
-	return DatabaseOn(tb, shared.server)
+	return DatabaseOn(tb, shared.Server(tb))
 }
 
 // Start starts a server for this test alone.
 func Start(tb testing.TB, flags ...string) *mariaserver.Server {
 	tb.Helper()
 	server, err := mariaserver.Start(tb.Context(), mariaserver.Options{Flags: flags})
-	requireStarted(tb, err)
+	servertest.RequireStarted(tb, err)
 	tb.Cleanup(func() { assert.NoError(tb, server.Close()) })
 	return server
 }
@@ -98,18 +75,8 @@ func Connector(tb testing.TB, config *mysql.Config) driver.Connector {
 // Proxy starts a proxy in front of config's server, and returns it with a config that goes through it.
 func Proxy(tb testing.TB, config *mysql.Config) (*cutproxy.Proxy, *mysql.Config) {
 	tb.Helper()
-	proxy, err := cutproxy.Start(config.Addr, cutproxy.Options{})
-	require.NoError(tb, err)
-	tb.Cleanup(proxy.Close)
+	proxy := servertest.Proxy(tb, config.Addr)
 	config = config.Clone()
 	config.Addr = proxy.Addr()
 	return proxy, config
-}
-
-func requireStarted(tb testing.TB, err error) {
-	tb.Helper()
-	if errors.Is(err, throwaway.ErrNotInstalled) && os.Getenv("CI") != "true" {
-		tb.Skip(err)
-	}
-	require.NoError(tb, err)
 }

@@ -2,7 +2,6 @@ package pgtest
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -10,6 +9,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/xacache/xacache/internal/pgserver"
+	"github.com/xacache/xacache/internal/servertest"
 )
 
 // WithExamples points DATABASE_URL at a throwaway server with stock settings while the tests run, for a
@@ -25,7 +25,7 @@ func (e examples) Run() int {
 	case err == nil:
 		defer server.Close()
 		err = os.Setenv("DATABASE_URL", server.DSN("postgres"))
-	case errors.Is(err, pgserver.ErrNotInstalled) && os.Getenv("CI") != "true":
+	case servertest.Skips(err):
 		err = flag.Set("test.skip", "^Example")
 	}
 	if err != nil {

@@ -8,9 +8,7 @@ package pgtest
 
 import (
 	"context"
-	"errors"
 	"net/url"
-	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -23,6 +21,7 @@ import (
 
 	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/pgserver"
+	"github.com/xacache/xacache/internal/servertest"
 )
 
 // cleanupTimeout bounds each step of a test's clean-up.
@@ -36,7 +35,7 @@ var servers sync.Map
 func Start(tb testing.TB, settings map[string]string) *pgserver.Server {
 	tb.Helper()
 	server, err := pgserver.Start(tb.Context(), pgserver.Options{Settings: settings})
-	requireStarted(tb, err)
+	servertest.RequireStarted(tb, err)
 	servers.Store(server.Addr(), server)
 	tb.Cleanup(func() {
 		servers.Delete(server.Addr())
@@ -54,7 +53,7 @@ func Bouncer(tb testing.TB, dsn string, poolSize int) string {
 	server, found := servers.Load(u.Host)
 	require.True(tb, found, "pgtest: %s is not a server from Database or Start", u.Host)
 	bouncer, err := pgserver.StartBouncer(tb.Context(), server.(*pgserver.Server), pgserver.BouncerOptions{PoolSize: poolSize})
-	requireStarted(tb, err)
+	servertest.RequireStarted(tb, err)
 	tb.Cleanup(func() { assert.NoError(tb, bouncer.Close()) })
 	return bouncer.DSN(strings.TrimPrefix(u.Path, "/"))
 }
@@ -88,9 +87,7 @@ func Pool(tb testing.TB, dsn string, maxConns int) *pgxpool.Pool {
 // Proxy starts a proxy in front of dsn, and returns it with the DSN that goes through it.
 func Proxy(tb testing.TB, dsn string) (proxy *cutproxy.Proxy, viaProxy string) {
 	tb.Helper()
-	proxy, err := cutproxy.Start(Addr(tb, dsn), cutproxy.Options{})
-	require.NoError(tb, err)
-	tb.Cleanup(proxy.Close)
+	proxy = servertest.Proxy(tb, Addr(tb, dsn))
 	return proxy, Via(tb, dsn, proxy.Addr())
 }
 
@@ -118,12 +115,4 @@ func parse(tb testing.TB, dsn string) *url.URL {
 	u, err := url.Parse(dsn)
 	require.NoError(tb, err)
 	return u
-}
-
-func requireStarted(tb testing.TB, err error) {
-	tb.Helper()
-	if errors.Is(err, pgserver.ErrNotInstalled) && os.Getenv("CI") != "true" {
-		tb.Skip(err)
-	}
-	require.NoError(tb, err)
 }

@@ -1,8 +1,6 @@
 package pgtest
 
 import (
-	"fmt"
-	"runtime"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -11,8 +9,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
-
-	"github.com/xacache/xacache/internal/pgserver"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(Wrap(m)) }
@@ -70,28 +66,4 @@ func TestIgnoreServersHidesARunningServer(t *testing.T) {
 	Database(t)
 	require.Error(t, goleak.Find())
 	require.NoError(t, goleak.Find(IgnoreServers()))
-}
-
-// verdict records how a test would have ended.
-type verdict struct {
-	testing.TB
-	outcome string
-}
-
-func (v *verdict) Errorf(string, ...any) {}
-func (v *verdict) FailNow()              { v.outcome = "failed"; runtime.Goexit() }
-func (v *verdict) Skip(...any)           { v.outcome = "skipped"; runtime.Goexit() }
-
-func TestMissingServerFailsOnlyInCI(t *testing.T) {
-	for ci, want := range map[string]string{"true": "failed", "": "skipped"} {
-		t.Setenv("CI", ci)
-		v := &verdict{TB: t}
-		done := make(chan struct{})
-		go func() {
-			defer close(done)
-			requireStarted(v, fmt.Errorf("PostgreSQL is %w", pgserver.ErrNotInstalled)) //nolint:testifylint // v ends this goroutine, not the test
-		}()
-		<-done
-		assert.Equal(t, want, v.outcome, "CI=%s", ci)
-	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -14,16 +13,22 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/xacache/xacache/internal/pgserver"
+	"github.com/xacache/xacache/internal/servertest"
 )
 
 // shared is the test binary's server, started by the first call of Database.
-var shared struct {
-	inMain    bool
-	once      sync.Once
-	server    *pgserver.Server
-	err       error
-	databases atomic.Int64
-}
+var shared = servertest.Shared[*pgserver.Server]{Start: func() (*pgserver.Server, error) {
+	server, err := pgserver.Start(context.Background(), pgserver.Options{
+		// Nobody cuts this server's power, so fsync would only slow it down.
+		Settings: map[string]string{"max_prepared_transactions": "100", "max_connections": "300", "fsync": "off"},
+	})
+	if err == nil {
+		servers.Store(server.Addr(), server)
+	}
+	return server, err
+}}
+
+var databases atomic.Int64
 
 // Main runs the tests, removes the shared server and exits. A package that
 // calls [Database] needs:
@@ -35,21 +40,7 @@ func Main(m *testing.M) { os.Exit(Wrap(m).Run()) }
 // tests and then removes the shared server:
 //
 //	goleak.VerifyTestMain(pgtest.Wrap(m))
-func Wrap(m *testing.M) goleak.TestingM { return suite{m} }
-
-type suite struct{ m *testing.M }
-
-func (s suite) Run() (exitCode int) {
-	shared.inMain = true
-	exitCode = s.m.Run()
-	if shared.server != nil {
-		if err := shared.server.Close(); err != nil {
-			fmt.Fprintln(os.Stderr, err)
-			return 1
-		}
-	}
-	return exitCode
-}
+func Wrap(m *testing.M) goleak.TestingM { return shared.Wrap(m) }
 
 // Database creates an empty database on the shared server, which allows
 // prepared transactions and has fsync off, and returns its DSN. When the test
@@ -59,8 +50,8 @@ func (s suite) Run() (exitCode int) {
 // and pg_stat_activity span the server, so filter by current_database().
 func Database(tb testing.TB) (dsn string) {
 	tb.Helper()
-	server := sharedServer(tb)
-	name := fmt.Sprintf("test_%d", shared.databases.Add(1))
+	server := shared.Server(tb)
+	name := fmt.Sprintf("test_%d", databases.Add(1))
 	require.NoError(tb, withConn(tb.Context(), server.DSN("postgres"), func(conn *pgx.Conn) error {
 		_, err := conn.Exec(tb.Context(), "create database "+name)
 		return err
@@ -71,22 +62,6 @@ func Database(tb testing.TB) (dsn string) {
 		assert.NoError(tb, dropDatabase(ctx, server, name), "pgtest: dropping the test's database")
 	})
 	return server.DSN(name)
-}
-
-func sharedServer(tb testing.TB) *pgserver.Server {
-	tb.Helper()
-	require.True(tb, shared.inMain, "pgtest: Database needs a TestMain that calls pgtest.Main or pgtest.Wrap")
-	shared.once.Do(func() {
-		shared.server, shared.err = pgserver.Start(context.Background(), pgserver.Options{
-			// Nobody cuts this server's power, so fsync would only slow it down.
-			Settings: map[string]string{"max_prepared_transactions": "100", "max_connections": "300", "fsync": "off"},
-		})
-		if shared.err == nil {
-			servers.Store(shared.server.Addr(), shared.server)
-		}
-	})
-	requireStarted(tb, shared.err)
-	return shared.server
 }
 
 func dropDatabase(ctx context.Context, server *pgserver.Server, name string) error {
