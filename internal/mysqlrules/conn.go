@@ -3,6 +3,7 @@ package mysqlrules
 import (
 	"context"
 	"encoding/hex"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,13 +14,15 @@ import (
 
 // PrepareOwn readies one of the resource's own connections, whatever defaults the application has chosen.
 // The timeout keeps a client that has vanished in mid-transaction from holding our locks for hours.
-const PrepareOwn = "set session autocommit = 1, wait_timeout = 30, sql_select_limit = 18446744073709551615, sql_safe_updates = 0"
+const PrepareOwn = "set session autocommit = 1, wait_timeout = 30, completion_type = 'NO_CHAIN', " +
+	"sql_select_limit = 18446744073709551615, sql_big_selects = 1, sql_safe_updates = 0"
 
-// The statements that bound a transaction on one of the resource's own connections.
+// The statements that bound a transaction on one of the resource's own connections. A read-only server
+// refuses ownBegin, as it must: a replica has none of the primary's sessions, and may have yet to apply a commit.
 const (
-	ownMode   = "set transaction isolation level read committed, read write"
-	ownBegin  = "start transaction"
-	ownCommit = "commit and no chain no release"
+	ownMode   = "set transaction isolation level read committed"
+	ownBegin  = "start transaction read write"
+	ownCommit = "commit"
 )
 
 // conn is a sqlresource.WireConn. It follows the transactions of the resource's own connections by
@@ -39,7 +42,8 @@ func (r *Resource) Adopt(ctx context.Context, wire sqlresource.Wire) (sqlresourc
 }
 
 func (c *conn) Query(ctx context.Context, statements ...string) (reply sqlresource.Reply, err error) {
-	if slices.Contains(statements, ownBegin) {
+	begins := slices.Contains(statements, ownBegin)
+	if begins {
 		c.State = sqlresource.Open
 	}
 	switch {
@@ -54,12 +58,22 @@ func (c *conn) Query(ctx context.Context, statements ...string) (reply sqlresour
 			reply.Rows = append(reply.Rows, rows...)
 		}
 	}
-	if last := statements[len(statements)-1]; err != nil {
+	switch last := statements[len(statements)-1]; {
+	case begins && errorNumber(err) == serverReadOnly:
+		c.State = sqlresource.Broken // a new connection may find the primary
+		err = fmt.Errorf("%w; only the primary knows what has committed, so connect to that", err)
+	case err != nil:
 		c.observe(ctx, err)
-	} else if last == ownCommit || last == "rollback" {
+	case last == ownCommit, last == "rollback":
 		c.State = sqlresource.Idle
 	}
 	return reply, err
+}
+
+// checkPrimary fails on a server where it proves nothing that a session or a branch is absent.
+func checkPrimary(ctx context.Context, conn sqlresource.Conn) error {
+	_, err := conn.Query(ctx, ownBegin, ownCommit)
+	return err
 }
 
 func (c *conn) send(ctx context.Context, text string, statements []string) ([][]string, error) {

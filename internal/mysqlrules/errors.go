@@ -26,6 +26,7 @@ const (
 	lockTableFull      = 1206
 	deadlock           = 1213
 	privilegeMissing   = 1227
+	serverReadOnly     = 1290
 	queryInterrupted   = 1317
 	xaUnknownXid       = 1397
 	xaWrongState       = 1399

@@ -99,7 +99,14 @@ func (l *fenceLocks) release() string {
 
 // Fence is participant.Database's.
 func (r *Resource) Fence(ctx context.Context, xid xa.Xid) error {
-	return r.drain(ctx, true, holdersOf(ctx, "select is_used_lock('"+branchLock(xid)+"')"))
+	find := holdersOf(ctx, "select is_used_lock('"+branchLock(xid)+"')")
+	return r.drain(ctx, true, func(conn sqlresource.Conn) ([][]string, error) {
+		rows, err := find(conn)
+		if err == nil && len(rows) == 0 {
+			err = checkPrimary(ctx, conn)
+		}
+		return rows, err
+	})
 }
 
 // FenceEarlierRuns is participant.Database's.

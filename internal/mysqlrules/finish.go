@@ -1,6 +1,7 @@
 package mysqlrules
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -45,7 +46,7 @@ func (r *Resource) FinishStranger(ctx context.Context, xid xa.Xid, outcome parti
 		case err != nil:
 			return err
 		case !prepared:
-			return xastate.Unknown(xid)
+			return cmp.Or(checkPrimary(ctx, conn), xastate.Unknown(xid))
 		}
 		_, err := conn.Query(ctx, phaseTwoSQL(xid, outcome))
 		switch errorNumber(err) {

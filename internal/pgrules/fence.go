@@ -17,10 +17,11 @@ const holders = " from pg_catalog.pg_locks where locktype = 'advisory' and objsu
 // Fence is participant.Database's.
 func (r *Resource) Fence(ctx context.Context, xid xa.Xid) error {
 	key := txid.FenceKeyOf(xid)
-	return r.drain(ctx, fmt.Sprintf("classid::int8 = %d and objid::int8 = %d", key.Node, key.Transaction), true)
+	return r.drain(ctx, r.askPrimary, fmt.Sprintf("classid::int8 = %d and objid::int8 = %d", key.Node, key.Transaction), true)
 }
 
-// FenceEarlierRuns is participant.Database's.
+// FenceEarlierRuns is participant.Database's. It accepts a standby, so that a manager which only reads
+// there can start. One that has decided transactions there goes on to read their records, and is refused.
 func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	if err := r.probe(ctx); err != nil {
 		return err
@@ -28,7 +29,7 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	first, last := run.FenceKeys()
 	others := fmt.Sprintf("classid::int8 = %d and objid::int8 not between %d and %d", first.Node, first.Transaction, last.Transaction)
 	if !run.Anonymous {
-		return r.drain(ctx, others, true)
+		return r.drain(ctx, r.read, others, true)
 	}
 	reply, err := r.read(ctx, "select virtualtransaction"+holders+others)
 	if err != nil || len(reply.Rows) == 0 {
@@ -38,12 +39,12 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	for i, row := range reply.Rows {
 		found[i] = QuoteText(row[0])
 	}
-	return r.drain(ctx, others+" and virtualtransaction in ("+strings.Join(found, ", ")+")", false)
+	return r.drain(ctx, r.read, others+" and virtualtransaction in ("+strings.Join(found, ", ")+")", false)
 }
 
 // drain returns once no session holds a lock that meets the condition. A session that it may not
 // terminate is waited for.
-func (r *Resource) drain(ctx context.Context, condition string, terminate bool) error {
+func (r *Resource) drain(ctx context.Context, ask func(context.Context, string) (Reply, error), condition string, terminate bool) error {
 	var remedy string
 	var left []string
 	for attempt := 0; ; attempt++ {
@@ -51,7 +52,7 @@ func (r *Resource) drain(ctx context.Context, condition string, terminate bool) 
 		if terminate {
 			columns += ", pg_catalog.pg_terminate_backend(pid)::text"
 		}
-		reply, err := r.read(ctx, "select "+columns+holders+condition)
+		reply, err := ask(ctx, "select "+columns+holders+condition)
 		switch {
 		case terminate && sqlState(err) == insufficientPrivilege:
 			terminate, remedy = false, "; to end them sooner, grant pg_signal_backend to this role"

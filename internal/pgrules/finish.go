@@ -93,7 +93,7 @@ func (r *Resource) Fate(ctx context.Context, receipt string) (participant.Outcom
 	if receipt == "" {
 		return participant.Unknown, nil
 	}
-	reply, err := r.read(ctx, "select pg_catalog.pg_xact_status("+QuoteText(receipt)+"::pg_catalog.xid8)")
+	reply, err := r.askPrimary(ctx, "select pg_catalog.pg_xact_status("+QuoteText(receipt)+"::pg_catalog.xid8)")
 	switch {
 	case sqlState(err) == invalidParameter: // an id in the future: the server has been restored
 		return participant.Unknown, fmt.Errorf("%w: %w", participant.ErrNeverBegan, err)

@@ -55,10 +55,10 @@ func (t *tables) insertWatermark(owner string, watermark uint64) string {
 }
 
 func (t *tables) Select(ctx context.Context, conn Conn, owner string, first, last uint64) (Reply, error) {
-	return conn.Query(ctx, beginRead, fmt.Sprintf("select kind, seq::text, data from ("+
+	return onPrimary(ctx, conn, fmt.Sprintf("select kind, seq::text, data from ("+
 		"select 'watermark' as kind, watermark as seq, '' as data from %[1]s where owner = %[3]s union all "+
 		"select 'record', seq, pg_catalog.encode(data, 'hex') from %[2]s where owner = %[3]s and seq between %[4]d and %[5]d"+
-		") as page order by page.seq", t.watermarks, t.records, QuoteText(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)), "commit")
+		") as page order by page.seq", t.watermarks, t.records, QuoteText(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)))
 }
 
 func (t *tables) BeginTrim(ctx context.Context, conn Conn, trim sqlresource.Trim) (Reply, error) {

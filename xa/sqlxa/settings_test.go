@@ -1,0 +1,64 @@
+package sqlxa_test
+
+import (
+	"crypto/rand"
+	"fmt"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/xacache/xacache/internal/mariatest"
+	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/txid"
+	"github.com/xacache/xacache/xa"
+	"github.com/xacache/xacache/xa/sqlxa"
+)
+
+func TestMySQLHousekeepingUnderOtherSettings(t *testing.T) {
+	t.Parallel()
+	for setting, value := range map[string]string{"completion_type": "'CHAIN'", "max_join_size": "1000", "sql_mode": "ORACLE"} {
+		t.Run(setting, func(t *testing.T) {
+			config := mariatest.Database(t)
+			s := mariaSite(t, config)
+			config.Params = map[string]string{setting: value}
+			s.connector = mariatest.Connector(t, config)
+			db, ctx, run := s.open(t, sqlxa.Config{Name: rand.Text()}), t.Context(), txid.Run{Node: 5, Number: 1}
+			_, database := participant.Of(db)
+			require.NoError(t, database.FenceEarlierRuns(ctx, run))
+			require.NoError(t, database.Enroll(ctx, run))
+			xid := newXid(t)
+			work(t, db, xid, `select 1`, `update account set balance = 1 where id = 1`)
+			require.NoError(t, database.CommitLast(ctx, xid, run.Owner(), &participant.Record{Seq: 1}))
+			for range 3 { // the second finds nothing to do, and rolls back
+				require.NoError(t, database.Trim(ctx, run.Owner(), 1, nil, func(participant.Page) error { return nil }))
+			}
+			assert.Equal(t, []int64{1, 0, 0, 0}, s.balances(t))
+		})
+	}
+}
+
+// A replica has none of the primary's sessions, and may have yet to apply a commit.
+func TestMySQLReplicaIsNotAskedWhatCommitted(t *testing.T) {
+	t.Parallel()
+	config := mariatest.DatabaseOn(t, mariatest.Start(t, "--read-only"))
+	s := mariaSite(t, config)
+	config.User, config.Passwd = "service", rand.Text()
+	exec(t, t.Context(), s.witness, fmt.Sprintf(`grant all on %s.* to %s identified by '%s'`, config.DBName, config.User, config.Passwd))
+	s.connector = mariatest.Connector(t, config)
+	db, xid := s.open(t, sqlxa.Config{}), newXid(t)
+	_, database := participant.Of(db)
+
+	_, err := database.ReadRecords(t.Context(), "owner", 1, 1)
+	assert.ErrorContains(t, err, "primary")
+	assert.ErrorContains(t, database.Fence(t.Context(), xid), "primary")
+	require.Equal(t, xa.Unavailable, xa.CodeOf(db.Commit(t.Context(), xid, false)), "the primary may still hold the branch")
+	await(t, func() bool { // only a new connection can find the primary
+		return number(t, t.Context(), s.witness, `select count(*) from information_schema.processlist where user = ?`, config.User) == 0
+	})
+
+	exec(t, t.Context(), s.witness, `set global read_only = 0`)
+	_, err = database.ReadRecords(t.Context(), "owner", 1, 1)
+	assert.NoError(t, err)
+	assert.Equal(t, xa.UnknownXid, xa.CodeOf(db.Commit(t.Context(), xid, false)))
+}
