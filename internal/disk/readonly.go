@@ -9,7 +9,8 @@ import (
 )
 
 // OpenReadOnly opens the store in dir without changing any file, so it shows what a crash left and
-// repairs nothing. It must not be written to. Like Open, it refuses a directory that is in use.
+// repairs nothing. It must not be written to. It refuses a directory that is in use, except on Windows and
+// on file systems where a directory cannot be locked.
 func OpenReadOnly(dir string, o Options) (*DB, error) {
 	db, err := openReadOnly(dir, o)
 	if err != nil {
