@@ -160,7 +160,7 @@ func (w *follower) advance(position change.Position, p *page) (last bool) {
 	w.replica.Receive(append(p.held, p.changes...), p.unreadable != nil)
 	w.knowsHeld = true
 	w.takeNotices(p.notices)
-	if last = p.rows < pageRows; last {
+	if last = !p.isFull(); last {
 		position = p.now
 	} else {
 		position = position.Toward(p.now, p.lastID)

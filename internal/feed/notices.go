@@ -14,6 +14,8 @@ import (
 const (
 	// maxNotices is how many new values a poll hears of. Past it the directory is read afresh.
 	maxNotices = 10_000
+	// maxPushedKey bounds the bytes of a notice. The value of a longer key is left for a miss to find.
+	maxPushedKey = 2 << 10
 	// maxDirectory is how many keys a replica remembers. Past it every miss asks the database.
 	maxDirectory = 1_000_000
 	// directoryPause is the least time for which the keys of deleted values stay in the directory.
@@ -33,9 +35,10 @@ type notice struct {
 type pushed struct{ cache, key string }
 
 func (s schema) noticesSQL() string {
-	return fmt.Sprintf("select mark, case when notice = %[1]d and origin <> $2::int8 then cache end, case when notice = %[1]d then key end "+
+	pushed := fmt.Sprintf("notice = %d and origin <> $2::int8 and pg_catalog.octet_length(key) <= %d", noticeToFetch, maxPushedKey)
+	return fmt.Sprintf("select mark, case when %[1]s then cache end, case when %[1]s then key end "+
 		"from %[2]s as v where manager = $1::bytea and notice <> %[3]d and %[4]s limit %[5]d",
-		noticeToFetch, s.values, noNotice, since("v", snapshotParameter(3)), maxNotices)
+		pushed, s.values, noNotice, since("v", snapshotParameter(3)), maxNotices)
 }
 
 func (p *page) readNotices(rows pgx.Rows) error {

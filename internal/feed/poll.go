@@ -15,6 +15,9 @@ import (
 const (
 	// pageRows is how many changes a poll reads, apart from the rest of the last one's transaction.
 	pageRows = 2000
+	// pageBytes ends a page in the same way, so that a backlog of large changes neither fills the memory nor
+	// makes every poll time out.
+	pageBytes = 4 << 20
 	// maxPageRows is where that rest is cut off. The replica then drops all it holds.
 	maxPageRows = 20_000
 )
@@ -25,13 +28,16 @@ type page struct {
 	trimmed change.Position // the changes that it includes may be gone
 	tickAge time.Duration
 
-	changes    []mvcc.Arrival
-	rows       int    // that were read for them
-	lastID     uint64 // of the last one's transaction
-	held       []mvcc.Arrival
-	unreadable error // why some change is missing from either list
-	notices    []notice
+	changes     []mvcc.Arrival
+	rows, bytes int    // that were read for them
+	lastID      uint64 // of the last one's transaction
+	held        []mvcc.Arrival
+	unreadable  error // why some change is missing from either list
+	notices     []notice
 }
+
+// isFull reports whether more changes may follow.
+func (p *page) isFull() bool { return p.rows >= pageRows || p.bytes >= pageBytes }
 
 // useIndexOrder keeps a table with no statistics from being sorted for each page.
 const useIndexOrder = "pg_catalog.set_config('enable_sort', 'off', true)"
@@ -57,8 +63,11 @@ func (s schema) changesSQL() string {
 		return fmt.Sprintf("(select * from (select *%s%s"+page+") as half limit %d)", s.othersSQL(), condition, pageRows, maxPageRows)
 	}
 	from := snapshotParameter(3)
-	return fmt.Sprintf("%s from (%s union all %s) as c"+page, changeColumns,
+	rows := fmt.Sprintf("select * from (%s union all %s) as c"+page,
 		half("txid = any (array(select pg_catalog.pg_snapshot_xip("+from+")))"), half("txid >= pg_catalog.pg_snapshot_xmax("+from+")"), pageRows)
+	const bytes = "pg_catalog.sum(pg_catalog.octet_length(data)) over (order by txid range "
+	return fmt.Sprintf("%s from (select *, %sunbounded preceding) - %[2]scurrent row) as earlier from (%s) as c) as c where earlier < %d order by txid",
+		changeColumns, bytes, rows, pageBytes)
 }
 
 func (s schema) heldSQL() string { return changeColumns + s.othersSQL() + "held" }
@@ -107,14 +116,14 @@ func (p *page) readChanges(rows pgx.Rows) (arrivals []mvcc.Arrival, err error) {
 	var id string
 	var data []byte
 	var arrival mvcc.Arrival
-	p.rows = 0
+	p.rows, p.bytes = 0, 0
 	_, err = pgx.ForEachRow(rows, []any{&id, &arrival.Held, &arrival.Transaction, &data}, func() (err error) {
 		if arrival.Record, err = change.DecodeRecord(data); err != nil {
 			p.unreadable = fmt.Errorf("the change of database transaction %s: %w", id, err)
 		} else {
 			arrivals = append(arrivals, arrival)
 		}
-		p.rows++
+		p.rows, p.bytes = p.rows+1, p.bytes+len(data)
 		p.lastID, err = strconv.ParseUint(id, 10, 64)
 		return err
 	})

@@ -1,0 +1,43 @@
+package feed
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/pgtest"
+)
+
+func TestPollIsBoundedInBytes(t *testing.T) {
+	ctx, pool := t.Context(), pgtest.Pool(t, pgtest.Database(t), 1)
+	exec := func(text string, args ...any) {
+		_, err := pool.Exec(ctx, text, args...)
+		require.NoError(t, err)
+	}
+	exec(DDL("public"))
+	f := &Feed{polls: pool, manager: []byte("m"), origin: 1, sql: schemaNamed("public").statements()}
+	require.NoError(t, f.startEpoch(ctx))
+	start, err := f.poll(ctx, change.Position{}, false)
+	require.NoError(t, err)
+	for range 5 {
+		exec("select xacache_invalidate(repeat('a', $1), repeat('b', $1), repeat('c', $1))", pageBytes/4)
+	}
+	exec(`insert into xacache_values (expires, epoch, origin, stamp, mark, notice, basis, marks, manager, cache, key, data)
+		select now(), 1, 2, 1, size, $1, '1:1:', '{}', 'm', 'c', repeat('k', size)::bytea, '' from unnest($2::int[]) as size`,
+		noticeToFetch, []int{maxPushedKey, maxPushedKey + 1})
+
+	var pages []int
+	for position, more := start.now, true; more; {
+		p, err := f.poll(ctx, position, false)
+		require.NoError(t, err)
+		pages, more = append(pages, len(p.changes)), p.isFull()
+		position = position.Toward(p.now, p.lastID)
+		require.Len(t, p.notices, 2)
+		for _, n := range p.notices {
+			assert.Equal(t, n.mark == maxPushedKey, n.push != nil)
+		}
+	}
+	assert.Equal(t, []int{6, 6, 3}, pages, "a transaction is never split")
+}
