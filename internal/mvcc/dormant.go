@@ -31,7 +31,7 @@ func (e *Engine) openDormantTables() error {
 	return err
 }
 
-// holdDormant returns the dormant table of that name, if any, and keeps invalidations away until release.
+// holdDormant returns the dormant table of that name, if any, and keeps changes away from it until release.
 func (e *Engine) holdDormant(name string) (dormant table, release func(), err error) {
 	if dormant = tableNamed(e.allTables(), name); dormant == nil {
 		return nil, func() {}, nil

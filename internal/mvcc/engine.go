@@ -74,7 +74,7 @@ type Engine struct {
 	reclaim chore
 
 	tables    atomic.Pointer[[]table] // in the order of locking, dormant ones included
-	catalog   gate                    // invalidations share it; replacing a dormant table excludes them
+	catalog   gate                    // shared by whoever may change a dormant table; replacing one excludes them
 	mu        sync.Mutex              // for changes to tables, and to start a load
 	destroyed Stamp                   // when a table last was
 }

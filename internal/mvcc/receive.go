@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/lock"
 	"github.com/xacache/xacache/internal/participant"
 )
 
@@ -154,6 +155,15 @@ func (r *Replica) remove(items []change.Item, patience time.Duration) (done bool
 	e := r.engine
 	b := e.newBranch(nil, endOfTime)
 	b.remote = true
+	w := waiter{ctx: e.ctx, engine: e, branch: b, patience: patience}
+	// A table that replaced a dormant one meanwhile would read the disk before the removal has reached it.
+	if slices.ContainsFunc(items, e.isForDormant) {
+		if e.catalog.acquire(w, &b.owner, lock.Read) != nil {
+			b.Finish(participant.RolledBack)
+			return false
+		}
+		defer e.catalog.release(&b.owner)
+	}
 	tables := e.allTables()
 	for _, item := range items {
 		b.progress.writes++
@@ -163,11 +173,7 @@ func (r *Replica) remove(items []change.Item, patience time.Duration) (done bool
 			t.bufferRemoval(b, item)
 		}
 	}
-	writes, err := b.prepare(waiter{ctx: e.ctx, engine: e, branch: b, patience: patience})
-	// A table that has replaced a dormant one meanwhile has its entries, and was passed over.
-	if err == nil && !slices.Equal(tables, e.allTables()) {
-		err = errImpatient
-	}
+	writes, err := b.prepare(w)
 	if err == nil && len(writes.Set) > 0 {
 		err = e.area.Write(writes.Set, false)
 	}
@@ -180,6 +186,11 @@ func (r *Replica) remove(items []change.Item, patience time.Duration) (done bool
 		t.kickListeners()
 	}
 	return true
+}
+
+func (e *Engine) isForDormant(item change.Item) bool {
+	t := tableNamed(e.allTables(), item.Cache)
+	return t != nil && t.describe().dormant
 }
 
 func tableNamed(tables []table, name string) table {
