@@ -109,10 +109,13 @@ func (s *savepoint) openIn(x *extras) bool {
 
 // savepointCall is one of the three operations, for each kind of branch.
 type savepointCall struct {
-	local    func(participant.Branch, int)
-	remote   func(xa.Savepointer, context.Context, xa.Xid, int) error
-	required bool // a resource that has no savepoints cannot just be passed over
+	local  func(participant.Branch, int)
+	remote func(xa.Savepointer, context.Context, xa.Xid, int) error
+	undoes bool // so a resource that has no savepoints cannot just be passed over
 }
+
+// loader is a local branch that keeps what it reads from the databases.
+type loader interface{ DropLoadsSince(depth int) }
 
 var (
 	setSavepoint        = savepointCall{participant.Branch.Savepoint, xa.Savepointer.Savepoint, false}
@@ -153,6 +156,12 @@ func (t *Transaction) changeSavepoints(ctx context.Context, change func(*extras)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	for _, local := range t.locals {
+		// Until now another goroutine could load a row that was about to be undone.
+		if l, ok := local.Branch.(loader); ok && call.undoes {
+			l.DropLoadsSince(s.depth)
+		}
+	}
 	t.extras.changingSavepoints = false
 	return err
 }
@@ -160,7 +169,7 @@ func (t *Transaction) changeSavepoints(ctx context.Context, change func(*extras)
 func (c savepointCall) on(ctx context.Context, b *remote, depth int) error {
 	resource, ok := b.Resource.XA.(xa.Savepointer)
 	if !ok {
-		if c.required {
+		if c.undoes {
 			return fmt.Errorf("txm: resource %q cannot roll back to a savepoint, since it is not an xa.Savepointer", b.Name)
 		}
 		return nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/xacache/xacache/internal/lock"
+	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
 )
 
@@ -12,9 +13,15 @@ import (
 // lock a key before it knows its tags, by a change to every key, or to another replica's blind write.
 const aloneAttempts = 16
 
-// alone runs work in a branch of its own, and commits it. The last step, unless it is nil, runs at most
-// once, and can still undo it.
-func (e *Engine) alone(ctx context.Context, work func(context.Context, *Branch) error, last func(context.Context) error) error {
+// lastStep is a writer's call, or nothing.
+type lastStep struct {
+	run func(context.Context) error
+	// reloads says that a loader can bring back the values, so they may be dropped.
+	reloads bool
+}
+
+// alone runs work in a branch of its own, and commits it. The last step runs at most once, and can still undo it.
+func (e *Engine) alone(ctx context.Context, work func(context.Context, *Branch) error, last lastStep) error {
 	for attempt := 1; ; attempt++ {
 		var err error
 		b := soleBranch{last: last}
@@ -32,8 +39,9 @@ func (e *Engine) alone(ctx context.Context, work func(context.Context, *Branch) 
 
 type soleBranch struct {
 	*Branch
-	last        func(context.Context) error
+	last        lastStep
 	reachedLast bool
+	withdrawn   bool // the old values are gone from the disk, and must go from memory too
 }
 
 // run takes the last step while the keys are guarded, since whatever that writes commits by itself.
@@ -53,10 +61,30 @@ func (b *soleBranch) run(ctx context.Context, e *Engine, work func(context.Conte
 // Prepare implements participant.Branch.
 func (b *soleBranch) Prepare(ctx context.Context) (participant.Writes, error) {
 	writes, err := b.Branch.Prepare(ctx)
+	if err == nil && b.last.reloads && writes.Changed {
+		err = b.withdraw(writes.Set)
+	}
 	if err == nil {
 		err = b.takeLastStep(ctx)
 	}
 	return writes, err
+}
+
+// withdraw gives up the old values, since the writer's work may stand although it fails or the process dies.
+func (b *soleBranch) withdraw(set logstore.WriteSet) error {
+	if b.withdrawn = true; len(set) == 0 {
+		return nil
+	}
+	e := b.engine
+	return e.Log.Write(true, func(batch *logstore.Batch) { batch.Apply(e.Name, set, true) })
+}
+
+// Finish implements participant.Branch.
+func (b *soleBranch) Finish(outcome participant.Outcome) (notify func(context.Context)) {
+	if b.withdrawn && outcome == participant.RolledBack {
+		outcome = participant.Unknown
+	}
+	return b.Branch.Finish(outcome)
 }
 
 // runInCluster works in the transaction that ctx carries, which the last step shares.
@@ -74,9 +102,9 @@ func (b *soleBranch) runInCluster(ctx context.Context, e *Engine, work func(cont
 }
 
 func (b *soleBranch) takeLastStep(ctx context.Context) error {
-	if b.last == nil {
+	if b.last.run == nil {
 		return nil
 	}
 	b.reachedLast = true
-	return b.last(ctx)
+	return b.last.run(ctx)
 }

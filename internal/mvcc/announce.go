@@ -39,6 +39,12 @@ func (p *part[K, V]) lockStamp(key K) Stamp {
 	return p.cluster.lockedAt[key]
 }
 
+// holdsInDatabaseLocked reports whether that lock is certainly still there. The database gives up those that it
+// granted after a savepoint, on a return to it.
+func (p *part[K, V]) holdsInDatabaseLocked(key K) bool {
+	return p.lockStamp(key) != 0 && p.branch.rolledBackAt == 0
+}
+
 // BeforeCommit implements participant.Announcer.
 //
 // A write that rests on a read is contested. Its key is locked in the database, where every other such
@@ -118,8 +124,7 @@ func (p *part[K, V]) listContestedLocked(unlocked change.Set) (contested bool) {
 			continue
 		}
 		contested = true
-		// The database gives up the locks that it granted after a savepoint, on a return to it.
-		if p.lockStamp(n.key) == 0 || p.branch.rolledBackAt != 0 {
+		if !p.holdsInDatabaseLocked(n.key) {
 			unlocked[t.itemOf(n.key)] = struct{}{}
 		}
 	}
@@ -174,7 +179,8 @@ func (t *Table[K, V]) lockEverywhere(ctx context.Context, r *Replica, b *Branch,
 		return err
 	}
 	p, items := t.joinLocked(b), change.Set{}
-	keys = slices.DeleteFunc(slices.Clone(keys), func(key K) bool { return p.lockStamp(key) != 0 })
+	keys = slices.DeleteFunc(slices.Clone(keys), p.holdsInDatabaseLocked)
+	lockedHere := slices.DeleteFunc(slices.Clone(keys), func(key K) bool { return p.lockStamp(key) == 0 })
 	b.mu.Unlock()
 	if len(keys) == 0 {
 		return nil
@@ -187,6 +193,9 @@ func (t *Table[K, V]) lockEverywhere(ctx context.Context, r *Replica, b *Branch,
 	}
 	if err := r.link.Sync(ctx); err != nil {
 		return err
+	}
+	if slices.ContainsFunc(lockedHere, func(key K) bool { return t.changedRemotely(key, t.tagsInMemory(key)) }) {
+		return errChanged // its veil would not lift before b has ended
 	}
 	if err := t.awaitUnveiled(t.writer(ctx, b), r, keys); err != nil {
 		return err

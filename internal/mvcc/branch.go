@@ -82,6 +82,7 @@ type progress struct {
 type anyPart interface {
 	describe() *tableInfo
 	rollBack(mark uint64)
+	dropLoads(mark uint64)
 	appendTags(tags []string) []string
 	prepare(w waiter, validateReads bool, set *logstore.WriteSet) error
 	finish(outcome participant.Outcome, touched Stamp) (needsFollowUp bool)
@@ -208,6 +209,19 @@ func (b *Branch) RollbackTo(depth int) {
 	b.invalidated.rollBack(saved.seq)
 	for _, p := range b.parts {
 		p.rollBack(saved.seq)
+	}
+}
+
+// DropLoadsSince follows RollbackTo, once the databases have rolled back too.
+func (b *Branch) DropLoadsSince(depth int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.state != working || depth > len(b.savepoints) {
+		return
+	}
+	b.rolledBackAt = b.nextSeqLocked()
+	for _, p := range b.parts {
+		p.dropLoads(b.savepoints[depth-1].seq)
 	}
 }
 

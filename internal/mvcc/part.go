@@ -40,6 +40,8 @@ type part[K comparable, V any] struct {
 type write[V any] struct {
 	draft[V]
 	basis Stamp // if not zero, a change to the key after this is a conflict
+	// found is of the value on which the basis rests, or nil.
+	found *traits
 	// conditional says that it was decided on what the key had.
 	conditional bool
 }
@@ -106,6 +108,8 @@ func (p *part[K, V]) rollBack(mark uint64) {
 		p.clearings = p.clearings[:len(p.clearings)-1]
 	}
 }
+
+func (p *part[K, V]) dropLoads(mark uint64) { p.loads.rollBack(mark) }
 
 // clearedAt returns the step of the latest clearing, or zero.
 func (p *part[K, V]) clearedAt() uint64 {

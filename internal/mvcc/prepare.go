@@ -124,6 +124,9 @@ func (p *part[K, V]) listClaims(w waiter, snapshot Stamp, validateReads bool, se
 	t := p.table
 	p.claims = slices.Grow(p.claims, len(p.writes.notes))
 	for n := range p.writes.latest() {
+		if found := n.item.found; found != nil && t.invalidatedSince(n.key, found.tags, n.item.basis) {
+			return errChanged
+		}
 		c := claim[K, V]{key: n.key, hash: t.hash(n.key), want: wantWritten, since: cmp.Or(snapshot, n.item.basis, p.lockStamp(n.key)), seq: n.seq}
 		if p.stands(n.item.draft, n.seq) {
 			c.next = n.item.draft
@@ -156,6 +159,12 @@ func (p *part[K, V]) listClaims(w waiter, snapshot Stamp, validateReads bool, se
 	}
 	sortClaims(p.claims)
 	return nil
+}
+
+// invalidatedSince judges a value by its tags, since an invalidation does not touch the key of one that has been
+// evicted or has expired. The veil comes first: it lifts after the touch.
+func (t *Table[K, V]) invalidatedSince(key K, tags []string, since Stamp) bool {
+	return len(tags) > 0 && (t.changedRemotely(key, tags) || t.engine.tags.touchedSince(tags, since, false))
 }
 
 // taggedKeys returns the keys that may have a tag that the branch invalidates. No other key can gain one.

@@ -52,6 +52,8 @@ func (p *part[K, V]) finishClaim(c *claim[K, V], known bool, touched Stamp) {
 		next := p.outcomeOf(c, known, touched)
 		if known {
 			r.account(c.old, next)
+		} else {
+			r.measured.Store(false)
 		}
 		if old := e.head.Load(); known && !p.branch.remote {
 			r.publishLocked(s, e, old, next)

@@ -112,7 +112,7 @@ func (e *Engine) Invalidate(ctx context.Context, b *Branch, tags []string) error
 		return err
 	}
 	if b == nil {
-		return e.alone(ctx, func(ctx context.Context, b *Branch) error { return e.Invalidate(ctx, b, tags) }, nil)
+		return e.alone(ctx, func(ctx context.Context, b *Branch) error { return e.Invalidate(ctx, b, tags) }, lastStep{})
 	}
 	if err := b.lockForWork(true); err != nil {
 		return err

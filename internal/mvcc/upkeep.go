@@ -171,7 +171,7 @@ func (u *upkeep[K, V]) offer(f fill[K, V], shared *change.Shared) {
 	if e == nil || touched > f.since || !u.takeTags(f.tags()) || t.engine.tags.touchedSince(f.tags(), f.since, false) {
 		return
 	}
-	if t.refusesFill(f.key, f.tags()) {
+	if t.changedRemotely(f.key, f.tags()) {
 		return
 	}
 	if t.live(old) && (!f.replaces || old.stamp > f.since) {

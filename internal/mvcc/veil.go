@@ -86,8 +86,8 @@ func (t *Table[K, V]) veiled(v *veil, key K, tags []string) bool {
 	return v.pending.Covers(t.name, encoded, tags) || v.held.Covers(t.name, encoded, tags)
 }
 
-// refusesFill reports whether a loaded value must not be kept. The caller has locked its key and tags.
-func (t *Table[K, V]) refusesFill(key K, tags []string) bool {
+// changedRemotely reports whether another replica's change to a key, or to one of the tags, has yet to finish here.
+func (t *Table[K, V]) changedRemotely(key K, tags []string) bool {
 	r := t.engine.replica.Load()
 	return r != nil && t.veiled(r.veil.Load(), key, tags)
 }

@@ -79,9 +79,9 @@ func (r *era[K, V]) publishLocked(s *shard[K, V], e *entry[K, V], old, next *ver
 func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.Context, *Branch) ([]Change[K, V], error)) (err error) {
 	var changes []Change[K, V]
 	if b == nil {
-		var last func(context.Context) error
+		var last lastStep
 		if t.Write != nil {
-			last = func(ctx context.Context) error { return t.writeThrough(ctx, changes) }
+			last = lastStep{func(ctx context.Context) error { return t.writeThrough(ctx, changes) }, t.Loads}
 		}
 		return t.engine.alone(t.callbackContext(ctx), func(ctx context.Context, b *Branch) (err error) {
 			changes, err = work(ctx, b)
@@ -139,6 +139,7 @@ func (t *Table[K, V]) callbackContext(ctx context.Context) context.Context {
 // premise is what a change was decided on.
 type premise struct {
 	basis  Stamp
+	found  *traits // nil without a value
 	ownSeq uint64
 	blind  bool
 }
@@ -176,10 +177,12 @@ func (t *Table[K, V]) buffer(b *Branch, changes []Change[K, V], premises []premi
 	for i := range changes {
 		w := write[V]{draft: changes[i].draft}
 		if n := p.writes.find(changes[i].Key); n != nil {
-			w.basis, w.conditional = n.item.basis, n.item.conditional
+			w.basis, w.found, w.conditional = n.item.basis, n.item.found, n.item.conditional
 		}
 		if premises != nil {
-			w.basis, w.conditional = cmp.Or(w.basis, premises[i].basis), w.conditional || !premises[i].blind
+			if w.conditional = w.conditional || !premises[i].blind; w.basis == 0 {
+				w.basis, w.found = premises[i].basis, premises[i].found
+			}
 		}
 		p.writes.set(changes[i].Key, w, b.nextSeqLocked(), mark)
 	}
@@ -253,7 +256,11 @@ func (t *Table[K, V]) modifyOnce(ctx context.Context, b *Branch, keys []K, decid
 		}
 		readings = append(readings, reading{seen, verdict.Use})
 		if verdict.Changes {
-			changes, premises = append(changes, verdict.Change), append(premises, premise{seen.basis, seen.ownSeq, verdict.Blind})
+			decided := premise{basis: seen.basis, ownSeq: seen.ownSeq, blind: verdict.Blind}
+			if found && seen.basis != 0 {
+				decided.found = seen.version.traits
+			}
+			changes, premises = append(changes, verdict.Change), append(premises, decided)
 		}
 	}
 	if err := t.buffer(b, changes, premises); err != nil {
