@@ -124,7 +124,8 @@ begin
     if mode = 'take' or mode = 'takable' and not hit.never_locked then
       perform from xacache_space_entries e where e.space = in_space and e.id = candidate for update skip locked;
     elsif mode = 'read' or mode = 'readable' and not hit.never_locked then
-      perform from xacache_space_entries e where e.space = in_space and e.id = candidate for key share skip locked;
+      -- Not "for key share": the server may grant that just after another's "for update", whose delete then waits.
+      perform from xacache_space_entries e where e.space = in_space and e.id = candidate for share skip locked;
     end if;
     if not found then
       blocker := coalesce(blocker, candidate);
