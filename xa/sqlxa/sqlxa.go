@@ -27,23 +27,14 @@ import (
 	"github.com/xacache/xacache/internal/pgrules"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/sqltext"
-	"github.com/xacache/xacache/xa"
 )
 
-type (
-	port     = participant.Port
-	resource interface {
-		xa.Resource
-		xa.Savepointer
-	}
-)
+type port = participant.Port
 
 // DB is a database that takes part in transactions. It is an [xa.Resource] and an [xa.Savepointer], whose
 // methods are for transaction managers. It is safe for concurrent use.
 type DB struct {
 	port
-	resource
-
 	rules    sqlresource.Database
 	classify func(string) sqltext.Statement
 	// handle's connections are stand-ins, which cost nothing and are not limited. Each call on one
@@ -64,7 +55,7 @@ func Open(ctx context.Context, connector driver.Connector, config Config) (*DB, 
 	}
 	db := &DB{work: newWorkPool(connector, config), own: newOwnPool(connector, config.Direct)}
 	db.adoptDialect(config)
-	db.port, db.resource = participant.DatabasePort(db.rules), db.rules
+	db.port = participant.DatabasePort(db.rules)
 	db.closers = []io.Closer{db.work, db.own}
 	for _, c := range []driver.Connector{connector, config.Direct} {
 		if closer, ok := c.(io.Closer); ok {
