@@ -4,10 +4,12 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"strconv"
 
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/sqltext"
 	"github.com/xacache/xacache/internal/txid"
+	"github.com/xacache/xacache/xa"
 )
 
 const lockCall = "select pg_catalog.pg_advisory_xact_lock_shared("
@@ -16,12 +18,24 @@ const lockCall = "select pg_catalog.pg_advisory_xact_lock_shared("
 // of their own to turn synchronous_commit on.
 const LockSQL = lockCall + "$1, $2) where " + flushed
 
+// lockText only takes the lock, since the server parses and plans it anew for each transaction.
+func lockText(xid xa.Xid) string {
+	keys := lockKeys(xid)
+	return lockCall + strconv.Itoa(int(keys[0])) + ", " + strconv.Itoa(int(keys[1])) + ")"
+}
+
+func lockKeys(xid xa.Xid) [2]int32 {
+	key := txid.FenceKeyOf(xid)
+	return [2]int32{int32(key.Node), int32(key.Transaction)}
+}
+
 // Branch is a sqlresource.Session.
 type Branch struct {
 	sqlresource.Branch
 	resource *Resource
 	begin    string
 	locked   bool // the fence lock has been answered
+	flushes  bool // LockSQL has been
 	riders   []Statement
 }
 
@@ -72,11 +86,11 @@ func (b *Branch) Opening(statement sqltext.Statement) (Opening, bool) {
 	if b.Begun || statement.Kind != sqltext.Ordinary {
 		return Opening{}, false
 	}
-	return Opening{Begin: b.begin, Keys: b.lockKeys(), Savepoints: b.AppendSavepoints(nil)}, true
+	return Opening{Begin: b.begin, Keys: lockKeys(b.Xid), Savepoints: b.AppendSavepoints(nil)}, true
 }
 
 // Opened says that the server has carried out the Opening.
-func (b *Branch) Opened() { b.Begun, b.locked, b.Sent = true, true, b.Depth }
+func (b *Branch) Opened() { b.Begun, b.locked, b.flushes, b.Sent = true, true, true, b.Depth }
 
 // OpeningFailed is told why the Opening failed, and whether its batch was certainly not executed. It
 // returns nil if the caller should try again with Open, so that a fault in its own statement has the
@@ -104,8 +118,7 @@ func (b *Branch) open(ctx context.Context, lock bool) error {
 		script = append(script, b.begin)
 	}
 	if lock && !b.locked {
-		keys := b.lockKeys()
-		script = append(script, fmt.Sprintf("%s%d, %d) where %s", lockCall, keys[0], keys[1], flushed))
+		script = append(script, lockText(b.Xid))
 	}
 	if script = b.AppendSavepoints(script); len(script) == 0 {
 		return nil
@@ -120,9 +133,4 @@ func (b *Branch) open(ctx context.Context, lock bool) error {
 	}
 	b.Begun, b.locked, b.Sent = true, b.locked || lock, b.Depth
 	return nil
-}
-
-func (b *Branch) lockKeys() [2]int32 {
-	key := txid.FenceKeyOf(b.Xid)
-	return [2]int32{int32(key.Node), int32(key.Transaction)}
 }

@@ -2,7 +2,6 @@ package pgrules
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/xacache/xacache/internal/sqltext"
@@ -90,13 +89,13 @@ func (b *Branch) send(ctx context.Context, query string) ([][]string, error) {
 		reply, err := b.Conn().Query(ctx, query)
 		return reply.Rows, err
 	}
-	script := []string{opening.Begin, fmt.Sprintf("%s%d, %d) where %s", lockCall, opening.Keys[0], opening.Keys[1], flushed)}
+	script := []string{opening.Begin, lockText(b.Xid)}
 	reply, err := b.Conn().Query(ctx, append(append(script, opening.Savepoints...), query)...)
 	if len(reply.Rows) == 0 { // not even the lock's
 		b.Begun = b.Conn().Status() != Idle
 		return nil, err
 	}
-	b.Opened()
+	b.Begun, b.locked, b.Sent = true, true, b.Depth
 	return reply.Rows[1:], err
 }
 

@@ -39,7 +39,7 @@ type Committer interface {
 // Statement is SQL that returns no rows. Its text is one of a few, and worth preparing.
 type Statement struct {
 	SQL string
-	// Args are of type string, int64 or []byte, for parameters that the SQL casts to text, int8 or bytea.
+	// Args are of type string, int64 or []byte, for parameters of type text, int8 or bytea.
 	Args []driver.Value
 }
 
@@ -53,7 +53,7 @@ const (
 
 	// flushed is true, and makes the commit wait for the disk. It leaves a stronger setting alone.
 	flushed = "case when pg_catalog.current_setting('synchronous_commit') = 'off' " +
-		"then pg_catalog.set_config('synchronous_commit', 'on', true) = 'on' else true end"
+		"then pg_catalog.set_config('synchronous_commit', 'on', true) is not null else true end"
 	// flushCommit returns no row.
 	flushCommit = "select where not " + flushed
 )

@@ -21,7 +21,7 @@ const limitWaiting = "set local lock_timeout = '200ms'"
 // the name is null, and at the higher levels, whose snapshot may still show the row, as a conflict.
 func (t *tables) checkedInsert() string {
 	return fmt.Sprintf("insert into %s (owner, seq, data) select (select id from %s where id = record.owner and standing = '%s' for key share), "+
-		"seq, data from (select %s) record (owner, seq, data) where %s", t.records, t.roster, participant.Admitted, recordParameters, flushed)
+		"seq, data from (select $1::text, $2::int8, $3::bytea) record (owner, seq, data) where %s", t.records, t.roster, participant.Admitted, flushed)
 }
 
 // explainChecked names the cause of a checkedInsert that found no row, and returns any other error as it is.
@@ -40,8 +40,7 @@ func (r *Resource) CommitApart(ctx context.Context, xid xa.Xid, owner string, re
 		if err != nil {
 			return err
 		}
-		key := txid.FenceKeyOf(xid)
-		if _, err := conn.Query(ctx, beginWrite, fmt.Sprintf("%s%d, %d)", lockCall, int32(key.Node), int32(key.Transaction))); err != nil {
+		if _, err := conn.Query(ctx, beginWrite, lockText(xid)); err != nil {
 			return err
 		}
 		_, err = conn.(Committer).Commit(ctx, insert)

@@ -13,8 +13,6 @@ import (
 const (
 	recordsTable    = sqlresource.RecordsTable
 	watermarksTable = sqlresource.WatermarksTable
-
-	recordParameters = "$1::text, $2::int8, $3::bytea"
 )
 
 // tables is a sqlresource.Tables. Its names are quoted and qualified.
@@ -29,7 +27,7 @@ type tables struct {
 func tablesIn(schema string) *tables {
 	t := &tables{schema: schema}
 	t.records, t.watermarks, t.roster = t.qualified(recordsTable), t.qualified(watermarksTable), t.qualified(RosterTable)
-	t.insert = "insert into " + t.records + " (owner, seq, data) select " + recordParameters + " where " + flushed
+	t.insert = "insert into " + t.records + " (owner, seq, data) values ($1, case when " + flushed + " then $2::int8 end, $3)"
 	t.checked = t.checkedInsert()
 	return t
 }

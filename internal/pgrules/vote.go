@@ -107,7 +107,7 @@ func (b *Branch) SendCommit(ctx context.Context, last *sqlresource.Last) (err er
 		var insert Statement
 		insert, err = b.resource.insertRecord(ctx, last.Owner, last.Record)
 		first = append(first, insert)
-	case last != nil, b.Configures: // otherwise LockSQL has seen to the setting
+	case last != nil, b.Configures, !b.flushes:
 		first = append(first, Statement{SQL: flushCommit})
 	}
 	if err == nil {

@@ -119,7 +119,7 @@ func literalOf(arg driver.Value) string {
 	case string:
 		return QuoteText(arg)
 	case []byte:
-		return "pg_catalog.decode('" + hex.EncodeToString(arg) + "', 'hex')"
+		return `E'\\x` + hex.EncodeToString(arg) + "'"
 	}
 	return "(" + strconv.FormatInt(arg.(int64), 10) + ")"
 }

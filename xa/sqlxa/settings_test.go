@@ -1,6 +1,7 @@
 package sqlxa_test
 
 import (
+	"context"
 	"crypto/rand"
 	"fmt"
 	"testing"
@@ -61,4 +62,20 @@ func TestMySQLReplicaIsNotAskedWhatCommitted(t *testing.T) {
 	_, err = database.ReadRecords(t.Context(), "owner", 1, 1)
 	assert.NoError(t, err)
 	assert.Equal(t, xa.UnknownXid, xa.CodeOf(db.Commit(t.Context(), xid, false)))
+}
+
+func TestPostgresCommitsAreFlushedWhateverTheSessionSays(t *testing.T) {
+	t.Parallel()
+	for session, want := range map[string]string{"off": "on", "remote_apply": "remote_apply"} {
+		s := postgresSite(t)
+		exec(t, t.Context(), s.witness, `create table seen (setting text);
+			create function note() returns trigger language plpgsql as
+				$$ begin insert into seen values (current_setting('synchronous_commit')); return null; end $$;
+			create constraint trigger note after update on account deferrable initially deferred for each row execute function note()`)
+		a := s.start(t, sqlxa.Config{MaxOpenConns: 1})
+		exec(t, t.Context(), a.sql, `set synchronous_commit = `+session)
+		require.NoError(t, a.run(t, func(ctx context.Context) { exec(t, ctx, a.sql, a.addSQL(), 1, 1) }))
+		require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, 2) }))
+		assert.EqualValues(t, 2, number(t, t.Context(), s.witness, `select count(*) from seen where setting = $1`, want), session)
+	}
 }
