@@ -140,8 +140,11 @@ func (r *Replica) lift(removed []change.Item, arrived map[change.Item]Stamp) {
 			delete(r.backlog, item)
 		}
 	}
-	if len(r.backlog) > maxBacklog {
-		clear(r.backlog)
+	switch {
+	case len(r.backlog) == 0:
+		r.backlog = map[change.Item]Stamp{} // a map never shrinks, and each poll would copy its room
+	case len(r.backlog) > maxBacklog:
+		r.backlog = map[change.Item]Stamp{}
 		for item := range r.everything() {
 			r.backlog[item] = participant.Tick()
 		}

@@ -3,6 +3,7 @@ package mvcc
 import (
 	"context"
 	"log/slog"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -77,4 +78,23 @@ func TestTableIsNotCreatedDuringARemovalFromItsDormantOne(t *testing.T) {
 		require.NoError(t, err)
 		assert.False(t, found)
 	})
+}
+
+func TestIdlePollCostsNoMoreAfterALargeChange(t *testing.T) {
+	e, err := NewEngine(nil, EngineConfig{Name: "m", LockWait: time.Hour, Logger: slog.New(slog.DiscardHandler)})
+	require.NoError(t, err)
+	defer e.Close()
+	_, err = Create(e, Config[string, string]{Name: "c", Wire: stringCodec})
+	require.NoError(t, err)
+	r, err := e.Join(nil)
+	require.NoError(t, err)
+	idle := func() { r.Receive(nil, false) }
+	before := testing.AllocsPerRun(100, idle)
+
+	keys := make([]string, 10_000)
+	for i := range keys {
+		keys[i] = strconv.Itoa(i)
+	}
+	r.Receive([]Arrival{{Record: change.Record{Caches: []change.Cache{{Name: "c", Removed: keys}}}}}, false)
+	assert.LessOrEqual(t, testing.AllocsPerRun(100, idle), before)
 }
