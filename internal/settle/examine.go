@@ -72,7 +72,9 @@ func (l *Ledger) CheckReceipt(ctx context.Context) error {
 	if !lost {
 		return err
 	}
-	if err := l.node.distrust(l.lossError("it has lost the commit of transaction " + receipt.ID)); err != nil {
+	sign := "it does not show the commit of transaction " + receipt.ID +
+		"; if it was only moved, with a complete dump, run txctl accept-loss --keep-entries"
+	if err := l.node.distrust(l.lossError(sign)); err != nil {
 		return err
 	}
 	return l.node.write(false, func(batch *logstore.Batch) { batch.DropReceipt(l.resource.Name) })
