@@ -27,15 +27,14 @@ func databaseSQL(ctx context.Context, r *runner) error {
 	if err != nil {
 		return err
 	}
-	err = compareDatabaseSQL(ctx, r, "PostgreSQL", stdlib.GetConnector(*config), `update account set balance = $1 where id = $2`, atLeast(0.80))
-	if err != nil {
+	if err := compareDatabaseSQL(ctx, r, sqlxa.Postgres, stdlib.GetConnector(*config)); err != nil {
 		return err
 	}
 	connector, err := r.mariadb(ctx)
 	if err != nil {
 		return err
 	}
-	return compareDatabaseSQL(ctx, r, "MariaDB", connector, `update account set balance = ? where id = ?`, target{})
+	return compareDatabaseSQL(ctx, r, sqlxa.MySQL, connector)
 }
 
 func (r *runner) mariadb(ctx context.Context) (driver.Connector, error) {
@@ -68,7 +67,23 @@ type execer interface {
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 }
 
-func compareDatabaseSQL(ctx context.Context, r *runner, server string, connector driver.Connector, statement string, goal target) error {
+// setBalances is update for database/sql, whose statement takes a balance and an account.
+func setBalances(ctx context.Context, on execer, statement string, ids []int64, put func(context.Context, int64, int64) error) error {
+	for _, id := range ids {
+		balance := rand.Int64() // not the client's, whose numbers repeat: MariaDB skips a write that changes nothing
+		if _, err := on.ExecContext(ctx, statement, balance, id); err != nil {
+			return err
+		}
+		if put != nil {
+			if err := put(ctx, id, balance); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func compareDatabaseSQL(ctx context.Context, r *runner, dialect sqlxa.Dialect, connector driver.Connector) error {
 	plain := sql.OpenDB(connector)
 	plain.SetMaxIdleConns(poolSize)
 	r.onClose(plain.Close)
@@ -82,38 +97,39 @@ func compareDatabaseSQL(ctx context.Context, r *runner, server string, connector
 	if err != nil {
 		return err
 	}
-	set := func(ctx context.Context, c *client, on execer, put func(context.Context, int64, int64) error) error {
-		for _, id := range c.twoAccounts() {
-			balance := rand.Int64() // not the client's, whose numbers repeat: MariaDB skips a write that changes nothing
-			if _, err := on.ExecContext(ctx, statement, balance, id); err != nil {
-				return err
-			}
-			if err := put(ctx, id, balance); err != nil {
-				return err
-			}
-		}
-		return nil
+	server, statement, goal := "MariaDB", `update account set balance = ? where id = ?`, target{}
+	var bare []contender
+	if dialect == sqlxa.Postgres {
+		server, statement, goal = "PostgreSQL", `update account set balance = $1 where id = $2`, atLeast(0.80)
+		bare = append(bare, bareDatabaseSQL(plain, statement))
 	}
+	contenders := append([]contender{
+		{"ours", func(ctx context.Context, c *client) error {
+			return s.tm.Run(ctx, func(ctx context.Context) error {
+				return setBalances(ctx, db.SQL(), statement, c.twoAccounts(), s.balances.Put)
+			})
+		}},
+		{"database/sql", func(ctx context.Context, c *client) error {
+			tx, err := plain.BeginTx(ctx, nil)
+			if err != nil {
+				return err
+			}
+			defer tx.Rollback()
+			if err := setBalances(ctx, tx, statement, c.twoAccounts(), nil); err != nil {
+				return err
+			}
+			return tx.Commit()
+		}},
+	}, bare...)
 	for _, clients := range []int{1, 16} {
-		all, err := r.race(ctx, clients,
-			contender{"ours", func(ctx context.Context, c *client) error {
-				return s.tm.Run(ctx, func(ctx context.Context) error { return set(ctx, c, db.SQL(), s.balances.Put) })
-			}},
-			contender{"database/sql", func(ctx context.Context, c *client) error {
-				tx, err := plain.BeginTx(ctx, nil)
-				if err != nil {
-					return err
-				}
-				defer tx.Rollback()
-				if err := set(ctx, c, tx, func(context.Context, int64, int64) error { return nil }); err != nil {
-					return err
-				}
-				return tx.Commit()
-			}})
+		all, err := r.race(ctx, clients, contenders...)
 		if err != nil {
 			return err
 		}
 		r.throughput(fmt.Sprintf("database/sql on %s, %s", server, plural(clients)), all[0], all[1], goal)
+		for _, byHand := range all[2:] {
+			r.throughput("its messages sent by hand, "+plural(clients), byHand, all[1], target{})
+		}
 	}
 	return nil
 }

@@ -40,12 +40,14 @@ func serializableInMemory(ctx context.Context, r *runner) error {
 	if err := errors.Join(buntErr, memErr, badgerErr); err != nil {
 		return err
 	}
-	all, err := r.race(ctx, 1, s.increments(), bunt, mem, inMemory)
+	all, err := r.race(ctx, 1, s.increments(), s.bareIncrements(), s.emptyTransactions(), bunt, mem, inMemory)
 	if err != nil {
 		return err
 	}
-	peers := slices.SortedFunc(slices.Values(all[1:]), func(a, b series) int { return cmp.Compare(b.perSecond(), a.perSecond()) })
+	peers := slices.SortedFunc(slices.Values(all[3:]), func(a, b series) int { return cmp.Compare(b.perSecond(), a.perSecond()) })
 	r.throughput("serializable in memory, beside the best peer", all[0], peers[0], atLeast(3))
+	r.throughput("its reads and writes with no transaction", all[1], peers[0], target{})
+	r.throughput("its transaction with no read or write", all[2], peers[0], target{})
 	for _, peer := range peers[1:] {
 		r.throughput("serializable in memory, beside "+peer.name, all[0], peer, target{})
 	}

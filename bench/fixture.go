@@ -79,7 +79,8 @@ func createAccounts(ctx context.Context, dsn string) error {
 	return execute(ctx, dsn, fmt.Sprintf(`
 		create table account (id bigint primary key, balance bigint not null) with (fillfactor = 70);
 		insert into account select id, 0 from generate_series(0, %d) id;
-		analyze account`, accounts-1))
+		analyze account;
+		create table bare_commits (owner text collate "C", seq bigint, data bytea not null, primary key (owner, seq))`, accounts-1))
 }
 
 func execute(ctx context.Context, dsn, sql string) error {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -81,7 +80,8 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 	if err != nil {
 		return err
 	}
-	if _, err := pool.Exec(ctx, `create table bare_commits (like xacache_commits including all)`); err != nil {
+	bareTwoPhase, err := r.bareTwoPhase(pool)
+	if err != nil {
 		return err
 	}
 	for clients, twoPhaseBound := range inOrder(map[int]float64{1: 0.38, 16: 0.52}) {
@@ -92,7 +92,8 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 			contender{"ours", func(ctx context.Context, c *client) error {
 				return auto.tm.Run(ctx, func(ctx context.Context) error { return update(ctx, auto.db, c.twoAccounts(), nil) })
 			}},
-			bareProtocol(pool),
+			bareAuto(pool),
+			bareTwoPhase,
 		)
 		if err != nil {
 			return err
@@ -105,28 +106,9 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 		r.throughput("TwoPhase with a durable cache, "+where, all[2], all[0], goals[1])
 		r.throughput("SQL only, "+where, all[3], all[0], goals[2])
 		r.throughput("Auto's messages sent by hand, "+where, all[4], all[0], target{})
+		r.throughput("TwoPhase's messages sent by hand, "+where, all[5], all[0], target{})
 	}
 	return nil
-}
-
-// bareProtocol is the ceiling for Auto: its statements alone, with no cache, log or clean-up.
-func bareProtocol(pool *pgxpool.Pool) contender {
-	record := make([]byte, 200) // about the size of one with two puts
-	return contender{"bare", func(ctx context.Context, c *client) error {
-		return pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-			ids, seq := c.twoAccounts(), time.Now().UnixMicro()*poolSize+int64(c.number)
-			var first, last pgx.Batch
-			first.Queue(`begin`)
-			first.Queue(`select pg_advisory_xact_lock_shared($1, $2)`, 1, int32(seq))
-			first.Queue(updateSQL, ids[0], 1)
-			if err := errors.Join(conn.SendBatch(ctx, &first).Close(), update(ctx, conn, ids[1:], nil)); err != nil {
-				return err
-			}
-			last.Queue(`insert into bare_commits values ($1, $2, $3)`, "0123456789abcdef", seq, record)
-			last.Queue(`commit`)
-			return conn.SendBatch(ctx, &last).Close()
-		})
-	}}
 }
 
 // zipfKeys returns a long run of keys below limit, of which few are popular. Its length is a power of two.
