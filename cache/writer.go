@@ -9,10 +9,13 @@ import (
 // Writer makes a cache write-through. Set Write or WriteAll, and Delete or DeleteAll; the bulk form is used
 // for several keys, if there is one.
 //
-// The functions run during the call that makes the change, with its context, so their SQL commits with the
-// entry. Any failure, even of part of a bulk call, makes the transaction rollback-only. Outside a transaction
-// they run while the keys are guarded, so they must not read those keys from the cache. In a cluster such a
-// call has a global transaction of its own, and they run in that.
+// The functions run during the call that makes the change, with its context. So in a transaction of package
+// txm their SQL commits with the entry. Any failure, even of part of a bulk call, makes the transaction
+// rollback-only.
+//
+// Outside a transaction they run while the keys are guarded, so they must not read those keys from the cache.
+// If they fail there, a cache with a loader drops the keys. In a cluster such a call has a global transaction
+// of its own, and they run in that.
 type Writer[K comparable, V any] struct {
 	Write     func(ctx context.Context, key K, value V) error
 	WriteAll  func(ctx context.Context, entries map[K]V) error
