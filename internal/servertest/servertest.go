@@ -52,7 +52,7 @@ type Shared[S io.Closer] struct {
 // Server returns the running server.
 func (s *Shared[S]) Server(tb testing.TB) S {
 	tb.Helper()
-	require.True(tb, s.wrapped, "a shared %T needs a TestMain that calls Wrap, of the package that gives it out", s.server)
+	require.True(tb, s.wrapped, "a shared server needs a TestMain that calls Wrap, of the package that gives it out")
 	s.once.Do(func() {
 		s.server, s.err = s.Start()
 		s.started = s.err == nil
