@@ -78,7 +78,7 @@ func runAppends(t *testing.T, seed uint64, level isolation.Level, managers int) 
 				resources = append(resources, caches)
 			}
 			r.caches[i] = newCache(t, caches, fmt.Sprint("lists", i), cache.Config[int, []int]{
-				Isolation: level, Durable: i == 1, MaxEntries: []int{keysPerCache - 1, 2}[i], ExpireAfterWrite: 25 * tick,
+				Isolation: level, Durable: i == 1, MaxEntries: []int{keysPerCache - 1, 2}[i], ExpireAfterWrite: 15 * tick,
 			})
 		}
 		// Others run while a commit holds its guards.
