@@ -4,20 +4,15 @@ package crash
 
 import (
 	"context"
-	"encoding/json"
 	"log/slog"
-	"os"
-	"os/exec"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
-)
 
-// childVariable turns the test binary into a service that takes orders on its standard input.
-const childVariable = "XACACHE_CRASH_CHILD"
+	"github.com/xacache/xacache/internal/childtest"
+)
 
 // order has one field set.
 type order struct {
@@ -37,43 +32,24 @@ type event struct {
 	Result   *result
 }
 
-// obeyParent returns when an order fails or the parent has gone.
-func obeyParent() error {
-	var p puppet
-	orders, failed := json.NewDecoder(os.Stdin), make(chan error, 1)
-	queue := make(chan order, 8)
-	go func() {
-		for {
-			var o order
-			if err := orders.Decode(&o); err != nil {
-				failed <- err
-				return
-			}
-			queue <- o
-		}
-	}()
-	go func() {
-		for o := range queue {
-			if err := p.obey(context.Background(), o); err != nil {
-				failed <- err
-				return
-			}
-		}
-	}()
-	return <-failed
-}
-
 // puppet is the child's side.
 type puppet struct {
 	service *service
 	wire    tripwire
-	output  sync.Mutex
+	say     func(event)
 }
 
-func (p *puppet) say(e event) {
-	p.output.Lock()
-	defer p.output.Unlock()
-	_ = json.NewEncoder(os.Stdout).Encode(e) // fails only once the parent has gone
+// newPuppet obeys on a goroutine of its own, so that a frozen child still notices its parent's end.
+func newPuppet(_ struct{}, say func(event)) (obey func(order), err error) {
+	p, queue := &puppet{say: say}, make(chan order, 8)
+	go func() {
+		for o := range queue {
+			if err := p.obey(context.Background(), o); err != nil {
+				childtest.Exit(err)
+			}
+		}
+	}()
+	return func(o order) { queue <- o }, nil
 }
 
 func (p *puppet) obey(ctx context.Context, o order) (err error) {
@@ -116,41 +92,26 @@ func failWrites(fail bool) error {
 
 // child is a service in a process of its own.
 type child struct {
-	bank   *bank
-	cmd    *exec.Cmd
-	orders *json.Encoder
-	events chan event // closed when the process has ended
+	process *childtest.Process[order]
+	bank    *bank
+	events  chan event
+	doomed  chan struct{} // closed when the events may be dropped
 }
 
 // spawn starts a process, which has yet to open its service.
 func (b *bank) spawn(t *testing.T) *child {
 	t.Helper()
-	program, err := os.Executable()
-	require.NoError(t, err)
-	cmd := exec.Command(program)
-	cmd.Env = append(os.Environ(), childVariable+"=1", "GORACE=halt_on_error=1")
-	cmd.Stderr = t.Output()
-	stdin, err := cmd.StdinPipe()
-	require.NoError(t, err)
-	stdout, err := cmd.StdoutPipe()
-	require.NoError(t, err)
-	require.NoError(t, cmd.Start())
-
-	c := &child{bank: b, cmd: cmd, orders: json.NewEncoder(stdin), events: make(chan event, 1024)}
-	go func() {
-		defer close(c.events)
-		for events := json.NewDecoder(stdout); ; {
-			var e event
-			if events.Decode(&e) != nil {
-				return
-			}
-			if e.Result != nil {
-				b.note(*e.Result)
-			}
-			c.events <- e
+	c := &child{bank: b, events: make(chan event, 1024), doomed: make(chan struct{})}
+	c.process = childtest.Start[order](t, struct{}{}, func(e event) {
+		if e.Result != nil {
+			b.note(*e.Result)
 		}
-	}()
-	t.Cleanup(c.reap)
+		select {
+		case c.events <- e:
+		case <-c.doomed:
+		case <-t.Context().Done():
+		}
+	})
 	return c
 }
 
@@ -164,21 +125,21 @@ func (b *bank) start(t *testing.T) *child {
 
 func (c *child) send(t *testing.T, o order) {
 	t.Helper()
-	require.NoError(t, c.orders.Encode(o))
+	c.process.Send(o)
 }
 
 func (c *child) receive(t *testing.T) event {
 	t.Helper()
 	select {
-	case e, alive := <-c.events:
-		require.True(t, alive, "the child ended by itself")
+	case e := <-c.events:
 		return e
+	case <-c.process.Ended:
+		require.FailNow(t, "the child ended by itself", c.process.Wait())
 	case <-time.After(patience):
-		_ = c.cmd.Process.Signal(syscall.SIGQUIT) // for its stacks
-		_ = c.wait()
-		require.FailNow(t, "the child is silent")
-		return event{}
+		c.process.Signal(syscall.SIGQUIT) // for its stacks
+		require.FailNow(t, "the child is silent", c.process.Wait())
 	}
+	return event{}
 }
 
 func (c *child) do(t *testing.T, o order) {
@@ -212,22 +173,8 @@ func (c *child) killAt(t *testing.T, p point, o order) {
 	c.kill(t)
 }
 
-// kill sends SIGKILL, and checks that the process died of it.
 func (c *child) kill(t *testing.T) {
 	t.Helper()
-	require.NoError(t, c.cmd.Process.Kill())
-	require.EqualError(t, c.wait(), "signal: killed")
-}
-
-func (c *child) wait() error {
-	for range c.events {
-	}
-	return c.cmd.Wait()
-}
-
-func (c *child) reap() {
-	if c.cmd.ProcessState == nil {
-		_ = c.cmd.Process.Kill()
-		_ = c.wait()
-	}
+	close(c.doomed)
+	c.process.Kill()
 }

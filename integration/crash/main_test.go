@@ -5,14 +5,13 @@ package crash
 import (
 	"cmp"
 	"flag"
-	"fmt"
 	"math/rand/v2"
-	"os"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/internal/childtest"
 	"github.com/xacache/xacache/internal/pgtest"
 )
 
@@ -28,12 +27,7 @@ const (
 var seed = flag.Uint64("seed", 0, "seed of the random tests; zero picks one")
 
 func TestMain(m *testing.M) {
-	if os.Getenv(childVariable) != "" {
-		if err := obeyParent(); err != nil {
-			fmt.Fprintln(os.Stderr, err)
-		}
-		os.Exit(1)
-	}
+	childtest.Serve(newPuppet)
 	// These tests mostly wait, so the default of one for each core is too few. The command line still wins.
 	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)

@@ -5,7 +5,6 @@ package workers
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"slices"
@@ -97,8 +96,8 @@ var (
 	errFirstTry = errors.New("this job fails once")
 )
 
-// work does jobs until none is left, and prints the id of each that has committed.
-func work(ctx context.Context, p plan) error {
+// work does jobs until none is left, and says the id of each that has committed.
+func work(ctx context.Context, p plan, say func(int)) error {
 	s, err := open(ctx, p)
 	if err != nil {
 		return err
@@ -109,7 +108,7 @@ func work(ctx context.Context, p plan) error {
 			for {
 				switch id, err := txm.RunValue(ctx, s.tm, txm.Options{}, s.doJob); {
 				case err == nil:
-					fmt.Println(id)
+					say(id)
 				case errors.Is(err, errDrained):
 					return nil
 				case !errors.Is(err, errFirstTry):

@@ -3,22 +3,17 @@
 package workers
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"os/exec"
-	"strconv"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/internal/childtest"
 	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/pgserver"
 	"github.com/xacache/xacache/internal/pgtest"
@@ -32,19 +27,19 @@ const (
 	// Jobs are written in batches while the workers run, so that every fault finds them busy.
 	jobsPerBatch = 100
 
-	// ready is a process's first line.
-	ready = "ready"
+	// ready is a process's first word, and no job's id.
+	ready = -1
 	// jobCommit is how a job's COMMIT looks on the wire, and the space's own do not.
 	jobCommit = "\x00commit\x00"
 )
 
-// workShared does jobs until it is killed, and prints the id of each that has committed.
-func workShared(ctx context.Context, p plan) error {
+// workShared does jobs until it is killed, and says the id of each that has committed.
+func workShared(ctx context.Context, p plan, say func(int)) error {
 	s, err := open(ctx, p)
 	if err != nil {
 		return err
 	}
-	fmt.Println(ready)
+	say(ready)
 	var workers sync.WaitGroup
 	for range sharedWorkersPerProcess {
 		workers.Go(func() {
@@ -57,7 +52,7 @@ func workShared(ctx context.Context, p plan) error {
 					return s.carryOut(ctx, entry)
 				})
 				if err == nil {
-					fmt.Println(id)
+					say(id)
 				} else if !errors.Is(err, errFirstTry) {
 					time.Sleep(20 * time.Millisecond) // whatever its outcome, the job is either done or back
 				}
@@ -74,8 +69,7 @@ type crew struct {
 	ctx       context.Context
 	plans     [3]plan
 	proxies   [3]*cutproxy.Proxy
-	processes [3]*exec.Cmd
-	readers   [3]sync.WaitGroup
+	processes [3]*childtest.Process[struct{}]
 
 	mu           sync.Mutex
 	acknowledged map[int]int
@@ -83,29 +77,23 @@ type crew struct {
 }
 
 func (c *crew) hire(i int) {
-	cmd, output := start(c.ctx, c.T, c.plans[i])
-	c.processes[i] = cmd
-	lines := bufio.NewScanner(output)
-	require.True(c, lines.Scan() && lines.Text() == ready, "process %d did not start", i)
-	c.readers[i].Go(func() {
-		for lines.Scan() {
-			id, err := strconv.Atoi(lines.Text())
-			assert.NoError(c, err)
-			c.mu.Lock()
-			c.acknowledged[id]++
-			c.commits[i]++
-			c.mu.Unlock()
+	started := make(chan struct{})
+	c.processes[i] = childtest.Start[struct{}](c.T, c.plans[i], func(id int) {
+		if id == ready {
+			close(started)
+			return
 		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.acknowledged[id]++
+		c.commits[i]++
 	})
-}
-
-func (c *crew) kill(i int) {
-	if cmd := c.processes[i]; cmd != nil {
-		_ = cmd.Process.Kill() // the status says more
-		c.readers[i].Wait()
-		_ = cmd.Wait()
-		c.processes[i] = nil
-		assert.Equal(c, syscall.SIGKILL, cmd.ProcessState.Sys().(syscall.WaitStatus).Signal(), "process %d had ended by itself", i)
+	select {
+	case <-started:
+	case <-c.processes[i].Ended:
+		require.FailNow(c, "a process did not start")
+	case <-c.ctx.Done():
+		require.FailNow(c, "a process hung as it started")
 	}
 }
 
@@ -127,7 +115,6 @@ func TestProcessesThatShareASpaceDoEachJobOnce(t *testing.T) {
 	for i := range c.plans {
 		c.proxies[i], c.plans[i].DSN = pgtest.Proxy(t, dsn)
 		c.plans[i].Protocol = []postgres.Protocol{postgres.Auto, postgres.TwoPhase}[i%2]
-		defer c.kill(i)
 		c.hire(i)
 	}
 
@@ -159,7 +146,7 @@ func TestProcessesThatShareASpaceDoEachJobOnce(t *testing.T) {
 				workUntil(trap.HasFired)
 			}
 		}
-		kill := func(i int) { c.kill(i); c.hire(i) }
+		kill := func(i int) { c.processes[i].Kill(); c.hire(i) }
 		faults := []func(int){
 			kill, kill, kill, kill,
 			cutCommit(cutproxy.CutBefore), cutCommit(cutproxy.CutAfter), cutCommit(cutproxy.CutAfter),
@@ -177,8 +164,8 @@ func TestProcessesThatShareASpaceDoEachJobOnce(t *testing.T) {
 			time.Sleep(10 * time.Millisecond)
 		}
 	})
-	for i := range c.plans {
-		c.kill(i)
+	for _, process := range c.processes {
+		process.Kill()
 	}
 
 	t.Logf("%d jobs, of which the processes acknowledged %v", written, c.commits)

@@ -3,17 +3,10 @@
 package workers
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"encoding/json"
 	"flag"
-	"fmt"
-	"io"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"strconv"
 	"syscall"
 	"testing"
 	"time"
@@ -22,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/xacache/xacache/internal/childtest"
 	"github.com/xacache/xacache/internal/pgtest"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/space"
@@ -36,34 +30,20 @@ const (
 
 	// patience bounds the life of a process. Only a failing test spends it.
 	patience = 2 * time.Minute
-	// planVariable turns the test binary into a worker process.
-	planVariable = "XACACHE_WORKERS_PLAN"
 )
 
 var seed = flag.Uint64("seed", 0, "seed of the kills; zero picks one")
 
 func TestMain(m *testing.M) {
-	text := os.Getenv(planVariable)
-	if text == "" {
-		pgtest.Main(m)
-	}
-	go func() { // the input ends when the parent has gone
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		os.Exit(1)
-	}()
-	var p plan
-	err := json.Unmarshal([]byte(text), &p)
-	switch {
-	case err != nil:
-	case p.Dir == "":
-		err = workShared(context.Background(), p)
-	default:
-		err = work(context.Background(), p)
-	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
+	childtest.Serve(func(p plan, say func(jobID int)) (func(struct{}), error) {
+		live := work
+		if p.Dir == "" {
+			live = workShared
+		}
+		go func() { childtest.Exit(live(context.Background(), p, say)) }()
+		return func(struct{}) {}, nil
+	})
+	pgtest.Main(m)
 }
 
 func TestKilledWorkersDoEachJobOnce(t *testing.T) {
@@ -85,10 +65,9 @@ func TestKilledWorkersDoEachJobOnce(t *testing.T) {
 		if life%2 == 1 {
 			p.DieAt, p.DieAfter, killAfter = steps[random.IntN(len(steps))], int64(jobs), 0
 		}
-		status := run(t, p, killAfter, delay, acknowledged)
-		require.Equal(t, syscall.SIGKILL, status.Signal(), "life %d, %+v", life, p)
+		require.EqualError(t, run(t, p, killAfter, delay, acknowledged), "signal: killed", "life %d, %+v", life, p)
 	}
-	require.Zero(t, run(t, base, 0, 0, acknowledged).ExitStatus())
+	require.NoError(t, run(t, base, 0, 0, acknowledged))
 
 	for id, times := range acknowledged {
 		require.Equal(t, 1, times, "commits of job %d", id)
@@ -115,41 +94,25 @@ func fill(t *testing.T, s *service, count int) {
 	require.NoError(t, err)
 }
 
-// start starts a worker process, which is killed when ctx ends.
-func start(ctx context.Context, t *testing.T, p plan) (cmd *exec.Cmd, output io.Reader) {
-	program, err := os.Executable()
-	require.NoError(t, err)
-	text, err := json.Marshal(p)
-	require.NoError(t, err)
-	cmd = exec.CommandContext(ctx, program)
-	cmd.Env = append(os.Environ(), planVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
-	cmd.Stderr = t.Output()
-	_, err = cmd.StdinPipe()
-	require.NoError(t, err)
-	output, err = cmd.StdoutPipe()
-	require.NoError(t, err)
-	require.NoError(t, cmd.Start())
-	return cmd, output
-}
-
-// run returns when a worker process has ended. Unless killAfter is zero, it kills the process a delay after that
+// run returns how a worker process ended. Unless killAfter is zero, it kills the process a delay after that
 // many commits.
-func run(t *testing.T, p plan, killAfter int, delay time.Duration, acknowledged map[int]int) syscall.WaitStatus {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
-	defer cancel()
-	cmd, output := start(ctx, t, p)
-	for lines := bufio.NewScanner(output); lines.Scan(); {
-		id, err := strconv.Atoi(lines.Text())
-		assert.NoError(t, err)
+func run(t *testing.T, p plan, killAfter int, delay time.Duration, acknowledged map[int]int) error {
+	due := make(chan struct{})
+	process := childtest.Start[struct{}](t, p, func(id int) {
 		acknowledged[id]++
 		if killAfter--; killAfter == 0 {
-			time.Sleep(delay)
-			assert.NoError(t, cmd.Process.Kill())
+			close(due)
 		}
+	})
+	select {
+	case <-due:
+		time.Sleep(delay)
+		process.Signal(syscall.SIGKILL)
+	case <-process.Ended:
+	case <-time.After(patience):
+		require.FailNow(t, "the process hung")
 	}
-	_ = cmd.Wait() // the status says more
-	require.NoError(t, ctx.Err(), "the process hung")
-	return cmd.ProcessState.Sys().(syscall.WaitStatus)
+	return process.Wait()
 }
 
 func audit(t *testing.T, s *service, count int) {

@@ -44,8 +44,16 @@ func Serve[Plan, Order, Event any](open func(plan Plan, say func(Event)) (obey f
 			obey(order)
 		}
 	}
-	fmt.Fprintln(os.Stderr, err)
-	os.Exit(1)
+	Exit(err)
+}
+
+// Exit ends a child, as a failure unless err is nil.
+func Exit(err error) {
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	os.Exit(0)
 }
 
 // Process is a child. It is killed when its test ends.
@@ -66,7 +74,7 @@ func Start[Order, Plan, Event any](tb testing.TB, plan Plan, hear func(Event)) *
 	text, err := json.Marshal(plan)
 	require.NoError(tb, err)
 	cmd := exec.Command(program)
-	cmd.Env, cmd.Stderr = append(os.Environ(), planVariable+"="+string(text), "GORACE=halt_on_error=1"), tb.Output()
+	cmd.Env, cmd.Stderr = append(os.Environ(), planVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0"), tb.Output()
 	stdin, err := cmd.StdinPipe()
 	require.NoError(tb, err)
 	stdout, err := cmd.StdoutPipe()
@@ -104,6 +112,11 @@ func (p *Process[Order]) Signal(signal syscall.Signal) {
 func (p *Process[Order]) Kill() {
 	p.tb.Helper()
 	p.Signal(syscall.SIGKILL)
+	require.EqualError(p.tb, p.Wait(), "signal: killed")
+}
+
+// Wait returns how the process ended, once it has.
+func (p *Process[Order]) Wait() error {
 	<-p.Ended
-	require.EqualError(p.tb, p.cmd.Wait(), "signal: killed")
+	return p.cmd.Wait()
 }
