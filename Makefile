@@ -8,12 +8,13 @@ LINT_VERSION := 2.15.0
 
 # CI=true turns a missing server from a skip into a failure. Many tests mostly wait, so more run at once than
 # two cores would be given, and no process lingers for the race detector's usual second before it exits.
+# Vet is left to make check.
 test: export CI := true
 test: export CGO_ENABLED := 1
 test: export GORACE := atexit_sleep_ms=0 $(GORACE)
 test:
 	@scripts/install-packages
-	@scripts/each-module --overlap go test -race -count=1 -timeout 20m -p 3 -parallel 6 $(ARGS) ./...
+	@scripts/each-module --overlap go test -race -vet=off -count=1 -timeout 20m -p 3 -parallel 6 $(ARGS) ./...
 	go test -count=1 -timeout 20m $(ARGS) ./integration/simulation
 
 lint:
