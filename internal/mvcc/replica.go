@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/coarse"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/shelf"
 )
@@ -44,6 +45,7 @@ type Replica struct {
 
 	freshUntil  atomic.Int64 // by the engine's clock; past it everything is hidden
 	servesUntil atomic.Int64 // the same, or zero while anything is veiled
+	time        coarse.Bound // of that clock, for hits
 	veil        atomic.Pointer[veil]
 	recent      atomic.Pointer[receipts]
 	releasedAt  atomic.Uint64 // when a held change last ceased to be

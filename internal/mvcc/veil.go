@@ -52,8 +52,7 @@ func (v *veil) holdsAny(keys change.Set) bool {
 
 // readVeil returns the veil for a read that starts now.
 //
-// It reads the clock, as a hit does too. A timer would be cheaper, but after the process has been paused a
-// read could run before it.
+// It reads the clock. A timer would be cheaper, but after the process has been paused a read could run before it.
 func (e *Engine) readVeil() *veil {
 	switch r := e.replica.Load(); {
 	case r == nil:
@@ -68,7 +67,7 @@ func (e *Engine) readVeil() *veil {
 // mayHit reports whether nothing stands between a reader and the table's entries.
 func (t *Table[K, V]) mayHit() bool {
 	r := t.engine.replica.Load()
-	return r == nil || !t.Strict && r.servesUntil.Load() > t.engine.now()
+	return r == nil || !t.Strict && r.time.Before(r.servesUntil.Load(), t.engine.now)
 }
 
 // wireKey returns a key as the replicas name it. Only a key that no table accepts does not encode.

@@ -1,0 +1,5 @@
+package coarse
+
+const hasCounter = true
+
+func ticks() uint64
