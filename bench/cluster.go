@@ -138,11 +138,12 @@ func clusterHit(ctx context.Context, r *runner) error {
 		return err
 	}
 	entries := hotEntries / r.shrink
-	if err := joined.putRange(ctx, 0, entries); err != nil {
+	alone, err := r.service(ctx, serviceConfig{cache: cache.Config[int64, int64]{MaxEntries: 2 * hotEntries}})
+	if err != nil {
 		return err
 	}
-	alone, err := r.filled(ctx, entries)
-	if err != nil {
+	// Filled in the same way, since that decides how their entries lie in memory.
+	if err := errors.Join(joined.putRange(ctx, 0, entries), alone.putRange(ctx, 0, entries)); err != nil {
 		return err
 	}
 	keys := zipfKeys(entries)
