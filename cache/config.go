@@ -105,7 +105,7 @@ type Codec[V any] interface {
 	Decode(data []byte) (V, error)
 }
 
-// Forever, in [EntryOptions], exempts an entry from its cache's expiry.
+// Forever exempts an entry from its cache's expiry, when it is given in [EntryOptions].
 const Forever time.Duration = math.MaxInt64
 
 // EntryOptions set one entry apart from the rest of its cache.
