@@ -5,14 +5,16 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
 // These contenders do only a part of a row's work, and so show how far any tuning of the rest could go.
-// Those with a database send a protocol's statements by hand, with no manager, cache or clean-up.
+// Those with a database do a protocol's I/O by hand, with no manager or cache.
 
 const bareOwner = "0123456789abcdef"
 
@@ -38,35 +40,68 @@ func bareBranch(pool *pgxpool.Pool, finish func(ctx context.Context, c *client, 
 	}}
 }
 
-func bareAuto(pool *pgxpool.Pool) contender {
-	return bareBranch(pool, func(ctx context.Context, _ *client, conn *pgxpool.Conn, seq int64) error {
+// bareLog is what a durable cache leaves to do after each commit record: an unsynced pebble batch of two entries
+// and a mark, and about once a second a sync and the deletion of the records so far.
+type bareLog struct {
+	*pebble.DB
+	trimmed atomic.Int64
+}
+
+func (c *closers) bareLog() (*bareLog, error) {
+	dir, err := c.tempDir()
+	if err != nil {
+		return nil, err
+	}
+	db, err := c.openPebble(dir)
+	return &bareLog{DB: db}, err
+}
+
+func (l *bareLog) apply(c *client, seq int64, exec func(sql string) error) error {
+	const second = int64(time.Second/time.Microsecond) * poolSize
+	if err := l.write(c, seq); err != nil {
+		return err
+	}
+	from := l.trimmed.Load()
+	if seq < from+second || !l.trimmed.CompareAndSwap(from, seq) {
+		return nil
+	}
+	return errors.Join(l.LogData(nil, pebble.Sync), exec(fmt.Sprintf(
+		`delete from bare_commits where owner = '%s' and seq between %d and %d`, bareOwner, from, seq)))
+}
+
+func (l *bareLog) write(c *client, seq int64) error {
+	return setAll(l.DB, append(c.twoAccounts(), seq), pebble.NoSync)
+}
+
+func (l *bareLog) auto(pool *pgxpool.Pool) contender {
+	return bareBranch(pool, func(ctx context.Context, c *client, conn *pgxpool.Conn, seq int64) error {
 		var last pgx.Batch
 		last.Queue(`insert into bare_commits values ($1, $2, $3)`, bareOwner, seq, bareRecord)
 		last.Queue(`commit`)
-		return conn.SendBatch(ctx, &last).Close()
+		if err := conn.SendBatch(ctx, &last).Close(); err != nil {
+			return err
+		}
+		return l.apply(c, seq, func(sql string) error { return conn.Conn().PgConn().Exec(ctx, sql).Close() })
 	})
 }
 
-func (c *closers) bareTwoPhase(pool *pgxpool.Pool) (contender, error) {
-	dir, err := c.tempDir()
-	if err != nil {
-		return contender{}, err
-	}
-	log, err := c.pebble(dir)
+func (l *bareLog) twoPhase(pool *pgxpool.Pool) contender {
 	return bareBranch(pool, func(ctx context.Context, c *client, conn *pgxpool.Conn, seq int64) error {
 		if _, err := conn.Exec(ctx, fmt.Sprintf(`prepare transaction '%d'`, seq)); err != nil {
 			return err
 		}
-		if err := log.work(ctx, c); err != nil {
+		if err := l.Set(bytesOf(seq), bareRecord, pebble.Sync); err != nil {
 			return err
 		}
-		_, err := conn.Exec(ctx, fmt.Sprintf(`commit prepared '%d'`, seq))
-		return err
-	}), err
+		if _, err := conn.Exec(ctx, fmt.Sprintf(`commit prepared '%d'`, seq)); err != nil {
+			return err
+		}
+		return l.write(c, seq)
+	})
 }
 
-// bareDatabaseSQL is bareAuto through database/sql, where only a text without arguments can hold two statements.
-func bareDatabaseSQL(db *sql.DB, statement string) contender {
+// databaseSQL is auto through database/sql, where only a text without arguments can hold two statements.
+func (l *bareLog) databaseSQL(db *sql.DB, statement string) contender {
 	return contender{"bare", func(ctx context.Context, c *client) error {
 		conn, err := db.Conn(ctx)
 		if err != nil {
@@ -74,14 +109,20 @@ func bareDatabaseSQL(db *sql.DB, statement string) contender {
 		}
 		defer conn.Close()
 		seq := c.nextSeq()
-		if _, err := conn.ExecContext(ctx, fmt.Sprintf(`begin; select pg_advisory_xact_lock_shared(1, %d)`, int32(seq))); err != nil {
+		exec := func(sql string) error {
+			_, err := conn.ExecContext(ctx, sql)
+			return err
+		}
+		if err := exec(fmt.Sprintf(`begin; select pg_advisory_xact_lock_shared(1, %d)`, int32(seq))); err != nil {
 			return err
 		}
 		if err := setBalances(ctx, conn, statement, c.twoAccounts(), nil); err != nil {
 			return err
 		}
-		_, err = conn.ExecContext(ctx, fmt.Sprintf(`insert into bare_commits values ('%s', %d, '\x%x'); commit`, bareOwner, seq, bareRecord))
-		return err
+		if err := exec(fmt.Sprintf(`insert into bare_commits values ('%s', %d, '\x%x'); commit`, bareOwner, seq, bareRecord)); err != nil {
+			return err
+		}
+		return l.apply(c, seq, exec)
 	}}
 }
 

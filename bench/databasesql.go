@@ -101,7 +101,11 @@ func compareDatabaseSQL(ctx context.Context, r *runner, dialect sqlxa.Dialect, c
 	var bare []contender
 	if dialect == sqlxa.Postgres {
 		server, statement, goal = "PostgreSQL", `update account set balance = $1 where id = $2`, atLeast(0.80)
-		bare = append(bare, bareDatabaseSQL(plain, statement))
+		log, err := r.bareLog()
+		if err != nil {
+			return err
+		}
+		bare = append(bare, log.databaseSQL(plain, statement))
 	}
 	contenders := append([]contender{
 		{"ours", func(ctx context.Context, c *client) error {
@@ -128,7 +132,7 @@ func compareDatabaseSQL(ctx context.Context, r *runner, dialect sqlxa.Dialect, c
 		}
 		r.throughput(fmt.Sprintf("database/sql on %s, %s", server, plural(clients)), all[0], all[1], goal)
 		for _, byHand := range all[2:] {
-			r.throughput("its messages sent by hand, "+plural(clients), byHand, all[1], target{})
+			r.throughput("its I/O done by hand, "+plural(clients), byHand, all[1], target{})
 		}
 	}
 	return nil

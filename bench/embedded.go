@@ -211,21 +211,27 @@ func (c *closers) bbolt(path string) (contender, error) {
 
 // pebble is the floor: a synced batch of two keys, with no read and no isolation.
 func (c *closers) pebble(dir string) (contender, error) {
+	db, err := c.openPebble(dir)
+	return contender{"pebble", func(_ context.Context, c *client) error { return setAll(db, c.twoAccounts(), pebble.Sync) }}, err
+}
+
+func (c *closers) openPebble(dir string) (*pebble.DB, error) {
 	db, err := pebble.Open(dir, &pebble.Options{Logger: quietLogger{pebble.DefaultLogger}})
-	if err != nil {
-		return contender{}, err
+	if err == nil {
+		c.onClose(db.Close)
 	}
-	c.onClose(db.Close)
-	return contender{"pebble", func(_ context.Context, c *client) error {
-		b := db.NewBatch()
-		defer b.Close()
-		for _, id := range c.twoAccounts() {
-			if err := b.Set(bytesOf(id), bytesOf(id), nil); err != nil {
-				return err
-			}
+	return db, err
+}
+
+func setAll(db *pebble.DB, keys []int64, options *pebble.WriteOptions) error {
+	b := db.NewBatch()
+	defer b.Close()
+	for _, key := range keys {
+		if err := b.Set(bytesOf(key), bytesOf(key), nil); err != nil {
+			return err
 		}
-		return b.Commit(pebble.Sync)
-	}}, nil
+	}
+	return b.Commit(options)
 }
 
 type quietLogger struct{ pebble.Logger }

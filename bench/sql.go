@@ -80,7 +80,7 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 	if err != nil {
 		return err
 	}
-	bareTwoPhase, err := r.bareTwoPhase(pool)
+	bare, err := r.bareLog()
 	if err != nil {
 		return err
 	}
@@ -92,8 +92,8 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 			contender{"ours", func(ctx context.Context, c *client) error {
 				return auto.tm.Run(ctx, func(ctx context.Context) error { return update(ctx, auto.db, c.twoAccounts(), nil) })
 			}},
-			bareAuto(pool),
-			bareTwoPhase,
+			bare.auto(pool),
+			bare.twoPhase(pool),
 		)
 		if err != nil {
 			return err
@@ -105,8 +105,8 @@ func commits(ctx context.Context, r *runner, delay time.Duration) error {
 		r.throughput("Auto with a durable cache, "+where, all[1], all[0], goals[0])
 		r.throughput("TwoPhase with a durable cache, "+where, all[2], all[0], goals[1])
 		r.throughput("SQL only, "+where, all[3], all[0], goals[2])
-		r.throughput("Auto's messages sent by hand, "+where, all[4], all[0], target{})
-		r.throughput("TwoPhase's messages sent by hand, "+where, all[5], all[0], target{})
+		r.throughput("Auto's I/O done by hand, "+where, all[4], all[0], target{})
+		r.throughput("TwoPhase's I/O done by hand, "+where, all[5], all[0], target{})
 	}
 	return nil
 }
