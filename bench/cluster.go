@@ -25,6 +25,16 @@ func (c *closers) replica(ctx context.Context, dsn string, config cluster.Config
 	return c.service(ctx, serviceConfig{pool: pool, cluster: &config, cache: cache.Config[int64, int64]{MaxEntries: 2 * hotEntries}})
 }
 
+// follower starts a replica, and has it poll until it costs what it would after an hour. The server plans a
+// statement anew for each of its first five runs, which would be half of a turn's polls.
+func (c *closers) follower(ctx context.Context, dsn string) error {
+	s, err := c.replica(ctx, dsn, cluster.Config{})
+	for i := 0; i < 10 && err == nil; i++ {
+		err = s.node.Sync(ctx)
+	}
+	return err
+}
+
 // clusterWriters compares a writer that two others follow with one that is alone. The followers run only
 // during the first one's turns.
 func clusterWriters(ctx context.Context, r *runner) error {
@@ -49,7 +59,7 @@ func clusterWriters(ctx context.Context, r *runner) error {
 	r.beforeTurn = func(name string) error {
 		err := followers.close()
 		for i := 0; i < 2 && err == nil && name == "followed"; i++ {
-			_, err = followers.replica(ctx, dsn, cluster.Config{})
+			err = followers.follower(ctx, dsn)
 		}
 		return err
 	}
