@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -101,6 +102,21 @@ func TestChangeIsPublishedWithTheRowAndNotBefore(t *testing.T) {
 		assert.EqualValues(s, 6, b.get(1), "the writer has yet to publish it at home")
 		require.NoError(s, finish())
 	})
+}
+
+func TestChangeCostsNoRoundTrip(t *testing.T) {
+	s := newSite(t)
+	for protocol, want := range map[postgres.Protocol]int64{postgres.Auto: 2, postgres.TwoPhase: 3} {
+		proxy, dsn := pgtest.Proxy(t, s.dsn)
+		r := s.start(setup{dsn: dsn, protocol: protocol, dir: t.TempDir()})
+		var trips []int64 // the least has neither a statement to prepare nor a chore beside it
+		for balance := range int64(10) {
+			before := proxy.RoundTrips()
+			r.set(1, balance)
+			trips = append(trips, proxy.RoundTrips()-before)
+		}
+		assert.Equal(t, want, slices.Min(trips), "protocol %v", protocol)
+	}
 }
 
 func TestLongTransactionNeitherHidesNorStalls(t *testing.T) {

@@ -44,7 +44,7 @@ func (r *Replica) Receive(arrivals []Arrival, reset bool) {
 }
 
 func (r *Replica) veilArrivals(arrivals []Arrival, reset bool) {
-	items := change.Set{}
+	items := make(change.Set, len(arrivals))
 	for _, arrival := range arrivals {
 		items.Add(arrival.Record)
 	}

@@ -30,20 +30,23 @@ const (
 
 // Committer is the rest of a connection.
 type Committer interface {
-	// Run runs the statements, in one round trip if the driver can.
-	Run(ctx context.Context, statements ...Statement) error
-	// Commit is Run with COMMIT at the end. An error from NotSent says that COMMIT was not sent.
+	// Run runs the statements, in one round trip if the driver can. An error from NotSent says that the last
+	// was not sent.
+	Run(ctx context.Context, statements ...Statement) (Reply, error)
+	// Commit is Run with COMMIT at the end.
 	Commit(ctx context.Context, first ...Statement) (tag string, err error)
 }
 
-// Statement is SQL that returns no rows. Its text is one of a few, and worth preparing.
+// Statement is one SQL statement.
 type Statement struct {
 	SQL string
+	// Once says that the text is not worth preparing. Any other is one of a few.
+	Once bool
 	// Args are of type string, int64 or []byte, for parameters of type text, int8 or bytea.
 	Args []driver.Value
 }
 
-// NotSent marks an error of Committer.Commit that came before COMMIT was sent.
+// NotSent marks an error of a Committer that came before the last statement was sent.
 func NotSent(err error) error { return sqlresource.Refused(err) }
 
 // Our own transactions state their mode, because the session's defaults are the application's.

@@ -33,7 +33,7 @@ func (b *Branch) Reserve(ctx context.Context, statements ...string) error {
 	return b.Leave(err)
 }
 
-// Ride has a statement of ours sent with the branch's commit, or before its prepare.
+// Ride has a statement of ours sent with the branch's commit or prepare.
 func (b *Branch) Ride(statement Statement) { b.riders = append(b.riders, statement) }
 
 // ReleaseKeys is participant.Holder's.

@@ -36,7 +36,7 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 	if err != nil {
 		return "", sqlresource.Refused(err)
 	}
-	reply, err := b.Conn().Query(ctx, script...)
+	reply, err := b.Conn().(Committer).Run(ctx, script...)
 	switch {
 	case err == nil && reply.Tag == "ROLLBACK":
 		return "", sqlresource.Refused(errRolledBackInstead)
@@ -48,16 +48,11 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 	return reply.Value(), err
 }
 
-func (b *Branch) prepareScript(ctx context.Context) ([]string, error) {
+func (b *Branch) prepareScript(ctx context.Context) ([]Statement, error) {
 	if err := b.secure(ctx); err != nil {
 		return nil, err
 	}
-	if len(b.riders) > 0 {
-		if err := b.Conn().(Committer).Run(ctx, b.riders...); err != nil {
-			return nil, err
-		}
-	}
-	var script []string
+	script := b.riders
 	if b.Configures || b.resource.config.RolesVary {
 		// Only the role that prepares a transaction can finish it. Deferred triggers still run as the
 		// role that the application chose.
@@ -65,9 +60,11 @@ func (b *Branch) prepareScript(ctx context.Context) ([]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		script = append(script, "set constraints all immediate", "set local role "+QuoteName(role))
+		script = append(script, Statement{SQL: "set constraints all immediate"}, Statement{SQL: "set local role " + QuoteName(role), Once: true})
 	}
-	return append(script, "select pg_catalog.pg_current_xact_id()::text", "prepare transaction '"+b.Xid.String()+"'"), nil
+	return append(script,
+		Statement{SQL: "select pg_catalog.pg_current_xact_id()::text"},
+		Statement{SQL: "prepare transaction '" + b.Xid.String() + "'", Once: true}), nil
 }
 
 func (r *Resource) ownRole(ctx context.Context) (string, error) {

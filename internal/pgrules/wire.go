@@ -82,14 +82,13 @@ func (c *wireConn) Failed(ctx context.Context, err error) error {
 	return err
 }
 
-func (c *wireConn) Run(ctx context.Context, statements ...Statement) error {
-	_, err := c.Query(ctx, inlined(statements))
-	return err
+func (c *wireConn) Run(ctx context.Context, statements ...Statement) (Reply, error) {
+	return c.Query(ctx, inlined(statements)...)
 }
 
 // Commit cannot see the tag, so something always precedes COMMIT, and fails if the transaction has.
 func (c *wireConn) Commit(ctx context.Context, first ...Statement) (tag string, err error) {
-	text := cmp.Or(inlined(first), "select")
+	text := cmp.Or(strings.Join(inlined(first), "; "), "select")
 	if err := ctx.Err(); err != nil {
 		return "", NotSent(err)
 	}
@@ -98,9 +97,9 @@ func (c *wireConn) Commit(ctx context.Context, first ...Statement) (tag string, 
 	return "", err
 }
 
-// inlined returns the statements as one text, with literals for their parameters. Those come in order,
-// and after any name that could be mistaken for one.
-func inlined(statements []Statement) string {
+// inlined returns the statements' texts, with literals for their parameters. Those come in order, and
+// after any name that could be mistaken for one.
+func inlined(statements []Statement) []string {
 	texts := make([]string, len(statements))
 	for i, statement := range statements {
 		head, tail := statement.SQL, ""
@@ -111,7 +110,7 @@ func inlined(statements []Statement) string {
 		}
 		texts[i] = head + tail
 	}
-	return strings.Join(texts, "; ")
+	return texts
 }
 
 func literalOf(arg driver.Value) string {

@@ -27,8 +27,11 @@ type conn struct {
 var _ pgrules.Committer = (*conn)(nil)
 
 func (c *conn) Query(ctx context.Context, statements ...string) (pgrules.Reply, error) {
+	return readReply(c.pgx.PgConn().Exec(ctx, strings.Join(statements, "; ")))
+}
+
+func readReply(results *pgconn.MultiResultReader) (pgrules.Reply, error) {
 	var reply pgrules.Reply
-	results := c.pgx.PgConn().Exec(ctx, strings.Join(statements, "; "))
 	for results.NextResult() {
 		result := results.ResultReader()
 		for result.NextRow() {
@@ -49,38 +52,25 @@ var allBinary = []int16{pgx.BinaryFormatCode}
 
 const undefinedStatement = "26000"
 
-func (c *conn) Run(ctx context.Context, statements ...pgrules.Statement) error {
-	_, err := c.send(ctx, statements, false)
-	return err
-}
-
 func (c *conn) Commit(ctx context.Context, first ...pgrules.Statement) (string, error) {
 	if len(first) == 0 {
 		tag, err := c.pgx.Exec(ctx, "commit")
 		return tag.String(), err
 	}
-	return c.send(ctx, first, true)
+	reply, err := c.Run(ctx, append(first, pgrules.Statement{SQL: "commit", Once: true})...)
+	return reply.Tag, err
 }
 
-func (c *conn) send(ctx context.Context, statements []pgrules.Statement, commit bool) (string, error) {
+func (c *conn) Run(ctx context.Context, statements ...pgrules.Statement) (pgrules.Reply, error) {
 	var batch pgconn.Batch
 	for _, statement := range statements {
 		if err := c.queue(ctx, &batch, statement); err != nil {
-			return "", pgrules.NotSent(err)
+			return pgrules.Reply{}, pgrules.NotSent(err)
 		}
 	}
-	if commit {
-		batch.ExecParams("commit", nil, nil, nil, nil)
-	}
-
-	var tag pgconn.CommandTag
-	results := c.pgx.PgConn().ExecBatch(ctx, &batch)
-	for results.NextResult() {
-		tag, _ = results.ResultReader().Close() // results.Close repeats the error
-	}
-	err := results.Close()
+	reply, err := readReply(c.pgx.PgConn().ExecBatch(ctx, &batch))
 	c.spoiled = hasCode(err, undefinedStatement)
-	return tag.String(), err
+	return reply, err
 }
 
 func (c *conn) queue(ctx context.Context, batch *pgconn.Batch, statement pgrules.Statement) error {
@@ -95,7 +85,7 @@ func (c *conn) queue(ctx context.Context, batch *pgconn.Batch, statement pgrules
 			values[i] = arg
 		}
 	}
-	if c.source.config.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
+	if statement.Once || c.source.config.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
 		batch.ExecParams(statement.SQL, values, nil, formats, nil)
 		return nil
 	}

@@ -303,6 +303,18 @@ func TestCommitStatementThatTheServerHasLost(t *testing.T) {
 	f.commitRecord(thisRun, 2, nil)
 }
 
+func TestReceiptStatementThatTheServerHasLost(t *testing.T) {
+	base := newFixture(t)
+	f := base.via(t, base.dsn, postgres.Config{}, oneConnection)
+	require.NoError(t, f.credited().prepare().rollback())
+	var name string
+	require.NoError(t, f.pool.QueryRow(t.Context(), "select name from pg_prepared_statements where statement like 'select pg_catalog.pg_current%'").Scan(&name))
+	f.exec(t.Context(), "deallocate "+name)
+	require.ErrorIs(t, votes["Prepare"](f.credited()), xa.ErrRolledBack)
+	require.Zero(t, f.prepared())
+	require.NoError(t, f.credited().prepare().rollback())
+}
+
 func TestTheTableDoesNotBloat(t *testing.T) {
 	const rounds, perRound, size = 12, 8, 512 << 10
 	f := newFixture(t)
