@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -20,10 +19,10 @@ const (
 	maxDirectory = 1_000_000
 	// directoryPause is the least time for which the keys of deleted values stay in the directory.
 	directoryPause = time.Minute
-	// maxPushBytes limits the keys that wait to be fetched, and pushBatch those of one query. A key that
-	// does not fit is left for a miss to find.
+	// maxPushBytes limits the keys that wait to be fetched. One that does not fit is left for a miss to find.
 	maxPushBytes = 4 << 20
-	pushBatch    = 64
+	// fetchKeys limits the keys of one fetch, and pageBytes their values, apart from the last.
+	fetchKeys = 64
 )
 
 // notice is a value that some replica has stored.
@@ -32,11 +31,14 @@ type notice struct {
 	push *pushed // unless it is only to be remembered
 }
 
-type pushed struct{ cache, key string }
+type pushed struct {
+	cache, key string
+	size       int // of the value
+}
 
 func (s schema) noticesSQL() string {
 	pushed := fmt.Sprintf("notice = %d and origin <> $2::int8 and pg_catalog.octet_length(key) <= %d", noticeToFetch, maxPushedKey)
-	return fmt.Sprintf("select mark, case when %[1]s then cache end, case when %[1]s then key end "+
+	return fmt.Sprintf("select mark, case when %[1]s then cache end, case when %[1]s then key end, pg_catalog.octet_length(data) "+
 		"from %[2]s as v where manager = $1::bytea and notice <> %[3]d and %[4]s limit %[5]d",
 		pushed, s.values, noNotice, since("v", snapshotParameter(3)), maxNotices)
 }
@@ -44,10 +46,11 @@ func (s schema) noticesSQL() string {
 func (p *page) readNotices(rows pgx.Rows) error {
 	var mark int64
 	var cache, key []byte
-	_, err := pgx.ForEachRow(rows, []any{&mark, &cache, &key}, func() error {
+	var size int
+	_, err := pgx.ForEachRow(rows, []any{&mark, &cache, &key, &size}, func() error {
 		n := notice{mark: mark}
 		if cache != nil {
-			n.push = &pushed{string(cache), string(key)}
+			n.push = &pushed{string(cache), string(key), size}
 		}
 		p.notices = append(p.notices, n)
 		return nil
@@ -69,16 +72,30 @@ func (f *Feed) takeNotices(notices []notice) {
 
 func (f *Feed) fetchPushed() {
 	for pushes := range f.pushes.batches(f.running) {
-		keys := map[string][]string{}
-		for _, push := range pushes {
-			keys[push.cache] = append(keys[push.cache], push.key)
-		}
-		for cache, all := range keys {
-			for some := range slices.Chunk(all, pushBatch) {
-				f.replica.Fetch(f.running, cache, some)
-			}
+		for _, next := range planFetches(pushes) {
+			f.replica.Fetch(f.running, next.cache, next.keys)
 		}
 	}
+}
+
+// fetch is one query for pushed values.
+type fetch struct {
+	cache string
+	keys  []string
+	bytes int
+}
+
+func planFetches(pushes []pushed) (fetches []*fetch) {
+	filling := map[string]*fetch{}
+	for _, push := range pushes {
+		next := filling[push.cache]
+		if next == nil || len(next.keys) == fetchKeys || next.bytes >= pageBytes {
+			next = &fetch{cache: push.cache}
+			filling[push.cache], fetches = next, append(fetches, next)
+		}
+		next.keys, next.bytes = append(next.keys, push.key), next.bytes+push.size
+	}
+	return fetches
 }
 
 // directory has the marks of the keys that may have a shared value.

@@ -25,7 +25,7 @@ func TestPollIsBoundedInBytes(t *testing.T) {
 		exec("select xacache_invalidate(repeat('a', $1), repeat('b', $1), repeat('c', $1))", pageBytes/4)
 	}
 	exec(`insert into xacache_values (expires, epoch, origin, stamp, mark, notice, basis, marks, manager, cache, key, data)
-		select now(), 1, 2, 1, size, $1, '1:1:', '{}', 'm', 'c', repeat('k', size)::bytea, '' from unnest($2::int[]) as size`,
+		select now(), 1, 2, 1, size, $1, '1:1:', '{}', 'm', 'c', repeat('k', size)::bytea, 'value' from unnest($2::int[]) as size`,
 		noticeToFetch, []int{maxPushedKey, maxPushedKey + 1})
 
 	var pages []int
@@ -36,7 +36,9 @@ func TestPollIsBoundedInBytes(t *testing.T) {
 		position = position.Toward(p.now, p.lastID)
 		require.Len(t, p.notices, 2)
 		for _, n := range p.notices {
-			assert.Equal(t, n.mark == maxPushedKey, n.push != nil)
+			if assert.Equal(t, n.mark == maxPushedKey, n.push != nil) && n.push != nil {
+				assert.Equal(t, len("value"), n.push.size)
+			}
 		}
 	}
 	assert.Equal(t, []int{6, 6, 3}, pages, "a transaction is never split")
