@@ -103,6 +103,16 @@ func TestSignsOfLifeKeepAListenerAttached(t *testing.T) {
 	assert.Greater(t, next(), uint64(2), "the missed event leaves a gap")
 }
 
+func TestSignsOfLifeComeByThemselves(t *testing.T) {
+	f := newFixture(t)
+	f.listen("")
+	var registered int64
+	require.NoError(t, f.pool.QueryRow(f.ctx, f.here.sql("select heard from @registrations")).Scan(&registered))
+	for heard := registered; heard == registered; time.Sleep(lastPause) {
+		require.NoError(t, f.pool.QueryRow(f.ctx, f.here.sql("select heard from @registrations")).Scan(&heard))
+	}
+}
+
 func TestOnlyANamedRegistrationOutlastsADayOfSilence(t *testing.T) {
 	f := newFixture(t)
 	f.listen("")
