@@ -40,6 +40,11 @@ type benchmark struct {
 	run  func(ctx context.Context, r *runner) error
 }
 
+// noisy are the benchmarks whose rounds differ most, and which get noisyFactor times as many.
+var noisy = []string{"commit", "read-mostly", "space-queue", "cluster-writers", "cluster-hit", "database-sql"}
+
+const noisyFactor = 3
+
 func benchmarks() []benchmark {
 	return slices.Concat(sqlBenchmarks(), memoryBenchmarks(), embeddedBenchmarks(), scaleBenchmarks(), spaceBenchmarks(), clusterBenchmarks(), []benchmark{
 		{"database-sql", databaseSQL},
@@ -57,7 +62,7 @@ func main() {
 	var s settings
 	filter := flag.String("run", "", "run the benchmarks whose name matches `regexp`")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to `file`")
-	flag.IntVar(&s.rounds, "rounds", 7, "how many turns each contender gets")
+	flag.IntVar(&s.rounds, "rounds", 7, "how many turns each contender gets; the noisiest rows get three times as many")
 	flag.DurationVar(&s.turn, "time", 400*time.Millisecond, "the length of a turn")
 	flag.IntVar(&s.shrink, "shrink", 1, "divide the large sizes by `n`, for a quick look")
 	flag.DurationVar(&s.soak, "soak", 0, "run the soak for this long")
@@ -113,7 +118,10 @@ func run(ctx context.Context, out io.Writer, s settings) (err error) {
 		if !s.filter.MatchString(b.name) {
 			continue
 		}
-		matched, r.heading = true, b.name
+		matched, r.heading, r.rounds = true, b.name, s.rounds
+		if slices.Contains(noisy, b.name) {
+			r.rounds *= noisyFactor
+		}
 		if err := errors.Join(b.run(ctx, r), r.close()); err != nil {
 			return fmt.Errorf("%s: %w", b.name, err)
 		}
