@@ -1,4 +1,4 @@
-// Package mariaserver runs a throwaway MariaDB for tests and benchmarks.
+// Package mariaserver runs a throwaway MariaDB for tests and benchmarks, or the MySQL whose mysqld $MYSQLD names.
 //
 // A server listens on 127.0.0.1 only, asks for a random password, and keeps its files in a temporary
 // directory that Close removes. It reads no option file, so every commit is flushed unless Options says
@@ -10,6 +10,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -24,7 +25,7 @@ const administrator = "admin"
 
 // Options configures Start.
 type Options struct {
-	// Flags are added to mariadbd's command line, as in "--innodb-rollback-on-timeout".
+	// Flags are added to the server's command line, as in "--innodb-rollback-on-timeout".
 	Flags []string
 }
 
@@ -44,23 +45,41 @@ type Server struct {
 // Start creates a data directory and returns once the server accepts connections. The context bounds
 // only the start-up.
 func Start(ctx context.Context, opts Options) (*Server, error) {
-	installer, installerErr := find("mariadb-install-db")
-	program, err := find("mariadbd")
-	if err != nil || installerErr != nil {
-		return nil, fmt.Errorf("mariaserver: MariaDB is %w: install the mariadb-server package, or put mariadbd on PATH", throwaway.ErrNotInstalled)
+	kit, err := findKit()
+	if err != nil {
+		return nil, err
 	}
 	home, err := throwaway.NewHome("xacache-mariadb-")
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{password: rand.Text(), program: program, home: home}
-	if err = s.install(ctx, installer, opts.Flags); err == nil {
+	s := &Server{password: rand.Text(), program: kit.server, home: home}
+	if err = s.install(ctx, kit, opts.Flags); err == nil {
 		err = s.port.Pick(func() error { return s.Start(ctx) })
 	}
 	if err != nil {
 		return nil, errors.Join(err, home.Remove())
 	}
 	return s, nil
+}
+
+// kit is what differs between MariaDB and MySQL.
+type kit struct {
+	installer, server         string
+	installFlags, serverFlags []string
+}
+
+func findKit() (kit, error) {
+	if mysqld := os.Getenv("MYSQLD"); mysqld != "" {
+		// MySQL's X protocol would listen on a fixed port of every interface.
+		return kit{mysqld, mysqld, []string{"--initialize"}, []string{"--mysqlx=off"}}, nil
+	}
+	installer, installerErr := find("mariadb-install-db")
+	server, err := find("mariadbd")
+	if err != nil || installerErr != nil {
+		return kit{}, fmt.Errorf("mariaserver: MariaDB is %w: install the mariadb-server package, or put mariadbd on PATH", throwaway.ErrNotInstalled)
+	}
+	return kit{installer, server, []string{"--skip-test-db"}, nil}, nil
 }
 
 // find also looks where Debian keeps servers, which is not on every user's PATH.
@@ -71,18 +90,19 @@ func find(program string) (string, error) {
 	return exec.LookPath(filepath.Join("/usr/sbin", program))
 }
 
-func (s *Server) install(ctx context.Context, installer string, flags []string) error {
+func (s *Server) install(ctx context.Context, kit kit, flags []string) error {
 	setup, err := s.home.WriteFile("setup.sql", fmt.Sprintf(
 		"create user if not exists %[1]s identified by '%[2]s';\ngrant all on *.* to %[1]s with grant option;\n", administrator, s.password))
 	if err != nil {
 		return err
 	}
-	common := []string{"--no-defaults", "--datadir=" + s.home.Path("data"), "--tmpdir=" + s.home.Dir, "--skip-name-resolve", "--innodb-log-file-size=32M"}
+	common := []string{"--no-defaults", "--datadir=" + s.home.Path("data"), "--tmpdir=" + s.home.Dir, "--skip-name-resolve",
+		"--loose-innodb-log-file-size=32M"} // MySQL 9 has dropped this one
 	s.flags = slices.Concat(common, []string{
 		"--bind-address=" + throwaway.Loopback, "--socket=" + s.home.Path("socket"), "--init-file=" + setup,
 		"--character-set-server=utf8mb4", "--max-connections=300",
-	}, flags)
-	return s.home.Run(ctx, installer, append(common, "--skip-test-db")...)
+	}, kit.serverFlags, flags)
+	return s.home.Run(ctx, kit.installer, slices.Concat(common, kit.installFlags)...)
 }
 
 // Addr returns the host and port, which stay the same across restarts.
