@@ -154,7 +154,8 @@ func watchMaria(t *testing.T, dsn string) witness {
 	_, err = w.db.ExecContext(t.Context(), fmt.Sprintf(`
 		create table account (id bigint primary key, balance bigint not null);
 		create table leg (transfer bigint not null, account bigint not null, amount bigint not null);
-		insert into account select seq, %d from seq_0_to_%d`, openingBalance, accounts-1))
+		insert into account with recursive ids (id) as (select 0 union all select id + 1 from ids where id < %d)
+			select id, %d from ids`, accounts-1, openingBalance))
 	require.NoError(t, err)
 	return w
 }

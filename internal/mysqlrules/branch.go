@@ -158,7 +158,7 @@ func (b *branch) judge(ctx context.Context, err error) error {
 	}
 	ctx, cancel := sqlresource.Detach(ctx)
 	defer cancel()
-	if b.rollBack(ctx) == nil || endsTransaction(errorNumber(err)) {
+	if b.rollBack(ctx) == nil || turnsVoteDown(errorNumber(err)) {
 		return sqlresource.Refused(err)
 	}
 	return err

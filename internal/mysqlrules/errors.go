@@ -35,6 +35,7 @@ const (
 	xaRolledBackLate   = 1613
 	xaRolledBackVictim = 1614
 	connectionKilled   = 1927
+	lockNowait         = 3572 // MariaDB gives lockWaitTimeout instead
 	clientIdled        = 4031
 )
 
@@ -61,6 +62,12 @@ func endsTransaction(number int) bool {
 	return false
 }
 
+// turnsVoteDown reports whether a prepare or a one-phase commit that failed so has had no effect. The
+// server takes its lock against backups, and looks at read_only, before it writes anything.
+func turnsVoteDown(number int) bool {
+	return endsTransaction(number) || number == lockWaitTimeout || number == serverReadOnly
+}
+
 func mayEndSession(number int) bool {
 	switch number {
 	case 0, serverShutdown, queryInterrupted, connectionKilled, clientIdled:
@@ -74,7 +81,7 @@ func (r *Resource) RollbackCode(cause error) xa.Code {
 	switch errorNumber(cause) {
 	case deadlock, xaRolledBackVictim:
 		return xa.RolledBackDeadlock
-	case rowChanged, lockWaitTimeout, xaRolledBackLate:
+	case rowChanged, lockWaitTimeout, lockNowait, xaRolledBackLate:
 		return xa.RolledBackTransient
 	case duplicateKey:
 		return xa.RolledBackIntegrity

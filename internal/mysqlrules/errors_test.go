@@ -8,6 +8,8 @@ import (
 	"github.com/go-sql-driver/mysql"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/xacache/xacache/xa"
 )
 
 func TestErrorNumber(t *testing.T) {
@@ -17,10 +19,15 @@ func TestErrorNumber(t *testing.T) {
 	assert.Zero(t, errorNumber(nil))
 }
 
-// MariaDB asks for no privilege here, so no server in the tests gives these errors.
+// MariaDB asks for no privilege here, so it never gives these errors.
 func TestRecoverNamesItsPrivilege(t *testing.T) {
 	assert.ErrorContains(t, explainRecover(&mysql.MySQLError{Number: xaResourceError}), "XA_RECOVER_ADMIN")
 	assert.NotContains(t, explainRecover(mysql.ErrInvalidConn).Error(), "XA_RECOVER_ADMIN")
+}
+
+// MariaDB gives a lock wait timeout for NOWAIT.
+func TestMySQLsNowaitIsAConflict(t *testing.T) {
+	assert.Equal(t, xa.RolledBackTransient, new(Resource).RollbackCode(&mysql.MySQLError{Number: 3572}))
 }
 
 func TestKeepsPrepared(t *testing.T) {

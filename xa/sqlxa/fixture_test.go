@@ -7,6 +7,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"log/slog"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -73,7 +74,7 @@ func newSite(t *testing.T, dialect sqlxa.Dialect, proxy *cutproxy.Proxy, viaProx
 
 func bothDialects(t *testing.T, test func(*testing.T, *site)) {
 	t.Parallel()
-	t.Run("mariadb", func(t *testing.T) { test(t, mariaSite(t, mariatest.Database(t))) })
+	t.Run(byVendor("mariadb", "mysql"), func(t *testing.T) { test(t, mariaSite(t, mariatest.Database(t))) })
 	t.Run("postgres", func(t *testing.T) { test(t, postgresSite(t)) })
 }
 
@@ -83,6 +84,14 @@ func pick[T any](s *site, forMySQL, forPostgres T) T {
 		return forMySQL
 	}
 	return forPostgres
+}
+
+// byVendor returns the value for the kind of server that package mariatest starts.
+func byVendor[T any](forMariaDB, forMySQL T) T {
+	if os.Getenv("MYSQLD") == "" {
+		return forMariaDB
+	}
+	return forMySQL
 }
 
 // addSQL takes an amount and an account.

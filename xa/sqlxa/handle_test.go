@@ -98,9 +98,10 @@ func TestPreparedStatementsFollowEachCallsContext(t *testing.T) {
 			require.NoError(t, stmt.Close())
 		}
 		assert.EqualValues(t, 1, sum(t.Context()))
-		assert.LessOrEqual(t, number(t, t.Context(), a.sql, pick(s,
+		assert.LessOrEqual(t, number(t, t.Context(), a.sql, pick(s, byVendor(
 			`select sum(if(variable_name = 'COM_STMT_PREPARE', 1, -1) * variable_value) - 1 from information_schema.session_status
 			where variable_name in ('COM_STMT_PREPARE', 'COM_STMT_CLOSE')`, // less the one that failed
+			`select count(*) from performance_schema.prepared_statements_instances where owner_thread_id = ps_current_thread_id()`),
 			`select count(*) - 1 from pg_prepared_statements`)), int64(100))
 	})
 }

@@ -3,7 +3,9 @@ package sqlxa_test
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -26,16 +28,37 @@ func sharedMaria(t *testing.T) *site {
 	return mariaSite(t, mariatest.Database(t))
 }
 
+// createUser makes a user with no privileges, and has config log in as that.
+func (s *site) createUser(t *testing.T, config *mysql.Config) {
+	config.User, config.Passwd = "user_"+config.DBName, rand.Text()
+	exec(t, t.Context(), s.witness, fmt.Sprintf(`create user %s identified by '%s'`, config.User, config.Passwd))
+}
+
 func TestMySQLRefusesImplicitCommits(t *testing.T) {
 	a := sharedMaria(t).start(t, sqlxa.Config{})
 	ctx := a.begin(t, txm.Options{})
 	require.NoError(t, a.credit(ctx, a.sql, 1))
-	for _, text := range []string{`create table t (i int)`, `truncate account`, `lock tables account write`, `analyze table account`, `execute immediate 'commit'`} {
+	exec(t, ctx, a.sql, `prepare hidden from 'commit'`)
+	for _, text := range []string{`create table t (i int)`, `truncate account`, `lock tables account write`, `analyze table account`, `execute hidden`} {
 		_, err := a.sql.ExecContext(ctx, text)
 		assert.ErrorContains(t, err, "commits implicitly", text)
 	}
 	require.NoError(t, a.tm.Rollback(ctx))
 	a.requireBalances(t, 0, 0, 0, 0)
+}
+
+func TestMySQLTemporaryTablesNeedABranchThatStaysAttached(t *testing.T) {
+	a := sharedMaria(t).start(t, sqlxa.Config{MaxOpenConns: 1, Protocol: sqlxa.TwoPhase})
+	create := func(ctx context.Context) error {
+		_, err := a.sql.ExecContext(ctx, `create temporary table scratch (i int)`)
+		return errors.Join(err, a.credit(ctx, a.sql, 1))
+	}
+	if number(t, t.Context(), a.sql, `select 0 /*!80029 + @@xa_detach_on_prepare */`) == 1 {
+		require.ErrorContains(t, a.tm.Run(t.Context(), create), "xa_detach_on_prepare")
+		exec(t, t.Context(), a.sql, `set xa_detach_on_prepare = off`)
+	}
+	require.NoError(t, a.tm.Run(t.Context(), create))
+	a.requireBalances(t, 1, 0, 0, 0)
 }
 
 func TestMySQLResultSets(t *testing.T) {
@@ -59,22 +82,28 @@ func TestMySQLResultSets(t *testing.T) {
 }
 
 // timeOutOnALock credits account 1, and then ignores a lock wait timeout on account 2.
-func timeOutOnALock(t *testing.T, a *app) error {
+func timeOutOnALock(t *testing.T, a *app, option string) error {
 	holder, err := a.witness.BeginTx(t.Context(), nil)
 	require.NoError(t, err)
 	defer holder.Rollback()
 	exec(t, t.Context(), holder, a.addSQL(), 1, 2)
 	return a.run(t, func(ctx context.Context) {
 		require.NoError(t, a.credit(ctx, a.sql, 1))
-		_, err := a.sql.ExecContext(ctx, `select * from account where id = 2 for update nowait`)
+		exec(t, ctx, a.sql, `set innodb_lock_wait_timeout = 1`)
+		_, err := a.sql.ExecContext(ctx, `select * from account where id = 2 for update `+option)
 		assert.ErrorIs(t, err, xa.ErrConflict)
 	})
 }
 
 func TestMySQLLockWaitTimeoutUndoesOneStatement(t *testing.T) {
-	a := sharedMaria(t).start(t, sqlxa.Config{})
-	require.NoError(t, timeOutOnALock(t, a))
-	a.requireBalances(t, 1, 0, 0, 0)
+	t.Parallel()
+	for name, option := range map[string]string{"waiting": "", "not waiting": "nowait"} {
+		t.Run(name, func(t *testing.T) {
+			a := sharedMaria(t).start(t, sqlxa.Config{})
+			require.NoError(t, timeOutOnALock(t, a, option))
+			a.requireBalances(t, 1, 0, 0, 0)
+		})
+	}
 }
 
 func TestMySQLSessionDefaultsDoNotMatter(t *testing.T) {
@@ -83,9 +112,12 @@ func TestMySQLSessionDefaultsDoNotMatter(t *testing.T) {
 	s := mariaSite(t, config)
 	config.Params = map[string]string{"autocommit": "0", "sql_mode": "'ANSI,NO_BACKSLASH_ESCAPES'", "sql_select_limit": "0", "completion_type": "0"}
 	s.connector = mariatest.Connector(t, config)
-	a := s.start(t, sqlxa.Config{})
-	require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, 1) }))
-	a.requireBalances(t, 1, 0, 0, 0)
+	for i, protocol := range []sqlxa.Protocol{sqlxa.Auto, sqlxa.TwoPhase} {
+		a := s.start(t, sqlxa.Config{Protocol: protocol})
+		require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, int64(i+1)) }))
+		assert.Equal(t, 1, a.db.Stats().Idle, "the connection is fit for reuse")
+	}
+	assert.Equal(t, []int64{1, 1, 0, 0}, s.balances(t))
 	await(t, func() bool { return number(t, t.Context(), s.witness, `select count(*) from xacache_commits`) == 0 })
 }
 
@@ -107,7 +139,10 @@ func TestMySQLBranchAttachedToAnotherSession(t *testing.T) {
 		conn, err := s.witness.Conn(ctx)
 		require.NoError(t, err)
 		defer conn.Close()
-		exec(t, ctx, conn, fmt.Sprintf(`begin not atomic xa start '%s'; delete from account; xa end '%[1]s'; xa prepare '%[1]s'; end`, name))
+		exec(t, ctx, conn, `set @unused = 0 /*!80029 , xa_detach_on_prepare = off */`) // MariaDB skips MySQL 8's comments
+		for statement := range strings.SplitSeq(fmt.Sprintf(`xa start '%s'; delete from account; xa end '%[1]s'; xa prepare '%[1]s'`, name), ";") {
+			exec(t, ctx, conn, statement)
+		}
 		assert.Equal(t, xa.Retry, xa.CodeOf(db.Rollback(ctx, xid)))
 		exec(t, ctx, conn, `xa rollback '`+name+`'`)
 		assert.Equal(t, xa.UnknownXid, xa.CodeOf(db.Rollback(ctx, xid)))
@@ -145,7 +180,7 @@ func TestMySQLBranchesThatChangedNothing(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, xa.VoteReadOnly, vote)
 
-	// The server rolls this one back when its session ends, and says so at the commit.
+	// MariaDB rolls this one back when its session ends, and says so at the commit.
 	idle := newXid(t)
 	prepare(t, db, idle, `update account set balance = 1 where id = 99`)
 	_, database := participant.Of(db)
@@ -191,7 +226,8 @@ func TestMySQLFindsAFreeSlotAndLeavesNoLockThatFences(t *testing.T) {
 	squatter, err := s.witness.Conn(t.Context())
 	require.NoError(t, err)
 	defer squatter.Close()
-	assert.EqualValues(t, 2048, number(t, t.Context(), squatter, `select sum(get_lock(concat(?, seq), 0)) from seq_0_to_2047`, prefix))
+	assert.EqualValues(t, 2048, number(t, t.Context(), squatter, `with recursive digit (n) as (select 0 union all select n + 1 from digit where n < 63)
+		select sum(get_lock(concat(?, a.n * 64 + b.n), 0)) from digit a, digit b where a.n < 32`, prefix))
 	for serial := range uint64(30) {
 		commit(serial + 1)
 	}
@@ -203,8 +239,7 @@ func TestMySQLNamesMissingPrivileges(t *testing.T) {
 	config := mariatest.Database(t)
 	admin := mariaSite(t, config)
 	limited := *admin
-	config.User, config.Passwd = "user_"+config.DBName, rand.Text()
-	exec(t, t.Context(), admin.witness, fmt.Sprintf(`create user %s identified by '%s'`, config.User, config.Passwd))
+	admin.createUser(t, config)
 	exec(t, t.Context(), admin.witness, `grant select, update on account to `+config.User)
 	limited.connector = mariatest.Connector(t, config)
 	a := limited.start(t, sqlxa.Config{})
@@ -221,6 +256,13 @@ func TestMySQLNamesMissingPrivileges(t *testing.T) {
 	require.NoError(t, a.tm.Run(t.Context(), credit))
 	a.requireBalances(t, 1, 0, 0, 0)
 
+	_, err = a.db.Recover(t.Context())
+	require.Equal(t, byVendor(false, true), err != nil, "only MySQL asks for a privilege to list branches: %v", err)
+	if err != nil {
+		grant := regexp.MustCompile(`grant .* to `).FindString(err.Error())
+		exec(t, t.Context(), admin.witness, grant+config.User)
+	}
+
 	// Another user's session can be found, but not ended.
 	others, xid := admin.open(t, sqlxa.Config{}), newXid(t)
 	prepare(t, others, xid, `update account set balance = 1 where id = 2`)
@@ -232,10 +274,10 @@ func TestMySQLNamesMissingPrivileges(t *testing.T) {
 	assert.Equal(t, []int64{1, 1, 0, 0}, admin.balances(t))
 }
 
-// This MariaDB gives MySQL's version, so it is spoken to as MySQL is. Its other settings are not the default.
+// A MariaDB gives MySQL's version here, so it is spoken to as MySQL is. The other settings are not the default.
 func TestMySQLOnAnotherKindOfServer(t *testing.T) {
 	t.Parallel()
-	server := mariatest.Start(t, "--version=8.0.40", "--innodb-rollback-on-timeout", "--log-bin", "--sync-binlog=1")
+	server := mariatest.Start(t, byVendor("--version=8.0.40", "--loose-xa-detach-on-prepare=off"), "--innodb-rollback-on-timeout", "--log-bin", "--sync-binlog=1")
 	site := func(t *testing.T, change func(*mysql.Config)) *site {
 		config := mariatest.DatabaseOn(t, server)
 		change(config)
@@ -246,7 +288,7 @@ func TestMySQLOnAnotherKindOfServer(t *testing.T) {
 			s := site(t, func(config *mysql.Config) { config.MultiStatements = multi })
 			compounds, joined := s.sent("begin not atomic"), s.sent("; xa commit")
 			a := s.start(t, sqlxa.Config{})
-			require.ErrorIs(t, timeOutOnALock(t, a), xa.ErrConflict)
+			require.ErrorIs(t, timeOutOnALock(t, a, ""), xa.ErrConflict)
 			require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, 3) }))
 			a.requireBalances(t, 0, 0, 1, 0)
 			assert.Zero(t, compounds())

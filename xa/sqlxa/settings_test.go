@@ -18,7 +18,7 @@ import (
 
 func TestMySQLHousekeepingUnderOtherSettings(t *testing.T) {
 	t.Parallel()
-	for setting, value := range map[string]string{"completion_type": "'CHAIN'", "max_join_size": "1000", "sql_mode": "ORACLE"} {
+	for setting, value := range map[string]string{"completion_type": "'CHAIN'", "max_join_size": "1000", "sql_mode": byVendor("ORACLE", "ANSI")} {
 		t.Run(setting, func(t *testing.T) {
 			config := mariatest.Database(t)
 			s := mariaSite(t, config)
@@ -44,8 +44,11 @@ func TestMySQLReplicaIsNotAskedWhatCommitted(t *testing.T) {
 	t.Parallel()
 	config := mariatest.DatabaseOn(t, mariatest.Start(t, "--read-only"))
 	s := mariaSite(t, config)
-	config.User, config.Passwd = "service", rand.Text()
-	exec(t, t.Context(), s.witness, fmt.Sprintf(`grant all on %s.* to %s identified by '%s'`, config.DBName, config.User, config.Passwd))
+	s.createUser(t, config)
+	exec(t, t.Context(), s.witness, fmt.Sprintf(`grant all on %s.* to %s`, config.DBName, config.User))
+	if grant := byVendor("", `grant xa_recover_admin on *.* to `); grant != "" {
+		exec(t, t.Context(), s.witness, grant+config.User)
+	}
 	s.connector = mariatest.Connector(t, config)
 	db, xid := s.open(t, sqlxa.Config{}), newXid(t)
 	_, database := participant.Of(db)
@@ -62,6 +65,34 @@ func TestMySQLReplicaIsNotAskedWhatCommitted(t *testing.T) {
 	_, err = database.ReadRecords(t.Context(), "owner", 1, 1)
 	assert.NoError(t, err)
 	assert.Equal(t, xa.UnknownXid, xa.CodeOf(db.Commit(t.Context(), xid, false)))
+}
+
+// A backup's global lock, or a failover that has begun, makes the server roll a branch back as it votes.
+func TestMySQLVoteThatTheServerTurnsDownIsARollback(t *testing.T) {
+	t.Parallel()
+	config := mariatest.DatabaseOn(t, mariatest.Start(t, "--lock-wait-timeout=1"))
+	s := mariaSite(t, config)
+	s.createUser(t, config)
+	exec(t, t.Context(), s.witness, `grant all on account to `+config.User)
+	s.connector = mariatest.Connector(t, config)
+	db, ctx := s.open(t, sqlxa.Config{}), t.Context()
+	admin, err := s.witness.Conn(ctx)
+	require.NoError(t, err)
+	defer admin.Close()
+
+	committing, preparing, demoted := newXid(t), newXid(t), newXid(t)
+	for i, xid := range []xa.Xid{committing, preparing, demoted} {
+		work(t, db, xid, fmt.Sprint(`update account set balance = 1 where id = `, i+1))
+	}
+	exec(t, ctx, admin, `flush tables with read lock`)
+	assert.ErrorIs(t, db.Commit(ctx, committing, true), xa.ErrRolledBack)
+	_, err = db.Prepare(ctx, preparing)
+	assert.ErrorIs(t, err, xa.ErrRolledBack)
+	exec(t, ctx, admin, `unlock tables`)
+	exec(t, ctx, admin, `set global read_only = 1`)
+	assert.ErrorIs(t, db.Commit(ctx, demoted, true), xa.ErrRolledBack)
+	s.requireUnlocked(t)
+	assert.Equal(t, []int64{0, 0, 0, 0}, s.balances(t))
 }
 
 func TestPostgresCommitsAreFlushedWhateverTheSessionSays(t *testing.T) {
