@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/xacache/xacache/internal/sqlresource"
@@ -27,10 +28,14 @@ type pool struct {
 	// check, if set, is sent on each connection that Acquire gives out, so that a restart of the server,
 	// which leaves every idle one dead, fails nothing.
 	check string
+	// losses counts the connections that were found dead in use. Some drivers find out no sooner, and the
+	// others have probably died too, so each is pinged before its next use.
+	losses atomic.Uint64
 }
 
 func newWorkPool(connector driver.Connector, config Config) *pool {
-	p := &pool{DB: sql.OpenDB(realConnector{connector})}
+	p := new(pool)
+	p.DB = sql.OpenDB(realConnector{connector, &p.losses})
 	p.SetMaxOpenConns(config.MaxOpenConns)
 	p.SetMaxIdleConns(cmp.Or(config.MaxIdleConns, defaultIdleConns))
 	p.SetConnMaxLifetime(config.ConnMaxLifetime)

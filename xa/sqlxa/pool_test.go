@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -192,6 +193,64 @@ func TestErrBadConnIsRetriedOnlyBeforeTheBranchBegins(t *testing.T) {
 	assert.NotErrorIs(t, err, driver.ErrBadConn)
 	assert.ErrorIs(t, a.tm.Commit(ctx), xa.ErrRolledBack)
 	a.requireBalances(t, 1, 0, 0, 0)
+}
+
+// trustingConnector's connections, like lib/pq's, learn that their session has ended only when they are used.
+type trustingConnector struct {
+	driver.Connector
+	restarts *atomic.Int64
+}
+
+type trustingConn struct {
+	fullConn
+	restarts *atomic.Int64
+	born     int64
+}
+
+func (c trustingConnector) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := c.Connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return trustingConn{conn.(fullConn), c.restarts, c.restarts.Load()}, nil
+}
+
+func (c trustingConn) Ping(context.Context) error {
+	if c.born != c.restarts.Load() {
+		return driver.ErrBadConn
+	}
+	return nil
+}
+
+func (c trustingConn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	if err := c.Ping(ctx); err != nil {
+		return nil, err
+	}
+	return c.fullConn.ExecContext(ctx, query, args)
+}
+
+func TestAPoolFullOfDeadConnectionsFailsNothing(t *testing.T) {
+	t.Parallel()
+	s, restarts := postgresSite(t), new(atomic.Int64)
+	s.connector = trustingConnector{s.connector, restarts}
+	a := s.start(t, sqlxa.Config{})
+	restart := func() {
+		var busy []context.Context
+		for range 8 {
+			ctx := a.begin(t, txm.Options{})
+			exec(t, ctx, a.sql, `select 1`)
+			busy = append(busy, ctx)
+		}
+		for _, ctx := range busy {
+			require.NoError(t, a.tm.Rollback(ctx))
+		}
+		restarts.Add(1)
+	}
+	restart()
+	assert.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, 1) }))
+	restart()
+	assert.NoError(t, a.credit(t.Context(), a.sql, 2))
+	a.requireBalances(t, 1, 1, 0, 0)
 }
 
 func TestDeadlockVictim(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"sync/atomic"
 )
 
 // keptStatements limits the prepared statements that stay on one connection. With MySQL's default number
@@ -12,7 +13,10 @@ import (
 const keptStatements = 100
 
 // realConnector wraps the driver's connections. It hides the connector's Close, because two pools share it.
-type realConnector struct{ driver.Connector }
+type realConnector struct {
+	driver.Connector
+	losses *atomic.Uint64 // the pool's
+}
 
 type contextConn interface {
 	driver.Conn
@@ -39,7 +43,7 @@ func (c realConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	if !ok {
 		return nil, errors.Join(errNoContexts(conn), conn.Close())
 	}
-	return &realConn{contextConn: modern, kept: map[string]*keptStmt{}}, nil
+	return &realConn{contextConn: modern, kept: map[string]*keptStmt{}, losses: c.losses, survived: c.losses.Load()}, nil
 }
 
 // realConn is the driver's connection, with the application's prepared statements. They are kept here
@@ -49,6 +53,8 @@ type realConn struct {
 	kept map[string]*keptStmt
 	// unsettled is set while an ordinary transaction may be open.
 	unsettled bool
+	losses    *atomic.Uint64
+	survived  uint64 // the losses when it was last known to be alive
 }
 
 // keepKey marks the context of a PrepareContext whose statement is to outlive its Close.
@@ -150,6 +156,12 @@ func (c *realConn) Ping(ctx context.Context) error {
 }
 
 func (c *realConn) ResetSession(ctx context.Context) error {
+	if losses := c.losses.Load(); losses != c.survived {
+		if c.Ping(ctx) != nil {
+			return driver.ErrBadConn
+		}
+		c.survived = losses
+	}
 	if resetter, ok := c.contextConn.(driver.SessionResetter); ok {
 		return resetter.ResetSession(ctx)
 	}

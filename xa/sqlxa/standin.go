@@ -66,6 +66,7 @@ func (c *standIn) ResetSession(context.Context) error {
 // Close finds a real connection only if the stand-in was declared bad.
 func (c *standIn) Close() error {
 	if c.plain != nil {
+		c.db.work.losses.Add(1)
 		discard(c.plain)
 		c.plain = nil
 	}

@@ -61,7 +61,7 @@ func (db *DB) runOnBranch(ctx context.Context, tx xa.Transaction, statement sqlt
 	if err := b.Enter(ctx, statement); err != nil {
 		return nil, withoutRetry(err)
 	}
-	if err := open(ctx, session, statement); err != nil {
+	if err := db.open(ctx, session, statement); err != nil {
 		return nil, withoutRetry(b.Leave(err))
 	}
 	t := &turn{ctx: ctx, branch: b, conn: b.Conn().(sqlresource.WireConn), modifies: statement.Modifies}
@@ -73,7 +73,7 @@ func (db *DB) runOnBranch(ctx context.Context, tx xa.Transaction, statement sqlt
 	return t, nil
 }
 
-func open(ctx context.Context, session sqlresource.Session, statement sqltext.Statement) error {
+func (db *DB) open(ctx context.Context, session sqlresource.Session, statement sqltext.Statement) error {
 	b := session.Base()
 	fresh := !b.Begun && b.Failure == nil
 	for attempt := 0; ; attempt++ {
@@ -81,6 +81,7 @@ func open(ctx context.Context, session sqlresource.Session, statement sqltext.St
 		if !fresh || attempt == reconnects || !errors.Is(err, driver.ErrBadConn) {
 			return err
 		}
+		db.work.losses.Add(1)
 		if err := b.Reconnect(ctx); err != nil {
 			return err
 		}
