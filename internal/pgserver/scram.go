@@ -1,12 +1,24 @@
 package pgserver
 
 import (
+	"context"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
+	"os/exec"
 )
+
+// passwordForInitdb returns the password hashed, unless initdb is older than 14: that cuts it off at 99 bytes.
+func (s *Server) passwordForInitdb(ctx context.Context) string {
+	banner, _ := exec.CommandContext(ctx, s.program("initdb"), "--version").Output() // the real run reports a failure
+	var major int
+	if _, err := fmt.Sscanf(string(banner), "initdb (PostgreSQL) %d", &major); err != nil || major < 14 {
+		return s.password
+	}
+	return scramSecret(s.password)
+}
 
 // scramSecret returns a password in the form that pg_authid keeps (RFC 5803), hashed once. The usual 4,096
 // rounds protect a password that can be guessed. Ours is random, and under the race detector they would be

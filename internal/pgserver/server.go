@@ -107,7 +107,7 @@ func (s *Server) dataDir() string { return s.home.Path("data") }
 func (s *Server) program(name string) string { return filepath.Join(s.binDir, name) }
 
 func (s *Server) initCluster(ctx context.Context, settings map[string]string) error {
-	passwordFile, err := s.home.WriteFile("password", scramSecret(s.password))
+	passwordFile, err := s.home.WriteFile("password", s.passwordForInitdb(ctx))
 	if err != nil {
 		return err
 	}
