@@ -114,7 +114,10 @@ func TestAutoOnAStockServer(t *testing.T) {
 // walSyncs returns the server's count, to which a session adds its own at the latest when it ends.
 func (w postgresWitness) walSyncs(t *testing.T) int64 {
 	await(t, "the service's sessions are gone", func() bool { return w.number(t, `select count(*)`+serviceSessions) == 0 })
-	if w.number(t, `select current_setting('server_version_num')::int8`) >= 18_00_00 {
+	switch version := w.number(t, `select current_setting('server_version_num')::int8`); {
+	case version < 14_00_00:
+		t.Skip("PostgreSQL counts its WAL syncs only from 14")
+	case version >= 18_00_00:
 		return w.number(t, `select sum(fsyncs)::int8 from pg_stat_io where object = 'wal'`)
 	}
 	return w.number(t, `select wal_sync from pg_stat_wal`)
