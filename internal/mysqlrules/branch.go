@@ -23,6 +23,9 @@ const (
 var errUnflushed = errors.New("a power cut could undo this server's commits, and leave the other resources ahead of it; " +
 	"set innodb_flush_log_at_trx_commit = 1, and with a binary log sync_binlog = 1, or accept that with AllowUnflushed")
 
+var errLosesXA = errors.New("with a binary log, a MySQL before 8.0.30 can lose XA transactions in a crash, even committed ones; " +
+	"upgrade it or turn that log off, and then restart this program, or accept the risk with AllowUnflushed")
+
 // branch is a sqlresource.Session.
 type branch struct {
 	sqlresource.Branch
@@ -61,6 +64,9 @@ func (b *branch) Open(ctx context.Context, statement sqltext.Statement) (err err
 	switch {
 	case b.Failure != nil:
 		return b.Doomed()
+	case b.conn().server.losesXA() && !b.resource.allowUnflushed:
+		b.Failure = errLosesXA // also with no other resource, since a plain transaction would be durable
+		return b.Failure
 	case !b.Begun:
 		if err = b.begin(ctx, statement); err != nil {
 			// Not rolled back by name: if the xid was taken, that would end another session's branch.

@@ -43,6 +43,19 @@ func TestKeepsPrepared(t *testing.T) {
 	}
 }
 
+func TestLosesXA(t *testing.T) {
+	for s, want := range map[server]bool{
+		{version: "5.7.44-log", binaryLog: true}:                     true,
+		{version: "8.0.29", binaryLog: true}:                         true,
+		{version: "8.0.29"}:                                          false,
+		{version: "8.0.30", binaryLog: true}:                         false,
+		{version: "8.4.0", binaryLog: true}:                          false,
+		{version: "5.5.68-MariaDB", binaryLog: true, compound: true}: false,
+	} {
+		assert.Equal(t, want, s.losesXA(), "%+v", s)
+	}
+}
+
 func FuzzParseXid(f *testing.F) {
 	f.Add("7", "2", "abc")
 	f.Add("7", "4", "abc")

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -21,7 +22,7 @@ import (
 // Config configures a Resource. Its pools give out what Resource.Adopt returns.
 type Config struct {
 	sqlresource.Config
-	// AllowUnflushed lets other resources depend on commits that a power cut could undo.
+	// AllowUnflushed lets other resources depend on commits that a power cut, or a crash, could undo.
 	AllowUnflushed bool
 }
 
@@ -53,17 +54,19 @@ type server struct {
 	compound        bool // takes BEGIN NOT ATOMIC … END
 	multiStatements bool // the driver sends several statements at once
 	timeoutAborts   bool // a lock wait that times out rolls the whole transaction back
+	binaryLog       bool
 }
 
 func (r *Resource) learnServer(ctx context.Context, wire sqlresource.Wire) (*server, error) {
 	if known := r.server.Load(); known != nil {
 		return known, nil
 	}
-	rows, err := wire.Rows(ctx, "select version(), @@innodb_rollback_on_timeout + 0 limit 1")
+	rows, err := wire.Rows(ctx, "select version(), @@innodb_rollback_on_timeout + 0, @@log_bin + 0 limit 1")
 	if err != nil {
 		return nil, err
 	}
-	s := &server{version: rows[0][0], compound: strings.Contains(rows[0][0], "MariaDB"), timeoutAborts: rows[0][1] != "0"}
+	row := rows[0]
+	s := &server{version: row[0], compound: strings.Contains(row[0], "MariaDB"), timeoutAborts: row[1] != "0", binaryLog: row[2] != "0"}
 	if !s.compound {
 		err := wire.Exec(ctx, "do 0; do 0")
 		if err != nil && errorNumber(err) == 0 {
@@ -78,14 +81,20 @@ func (r *Resource) learnServer(ctx context.Context, wire sqlresource.Wire) (*ser
 
 // keepsPrepared reports whether a prepared branch outlives its connection.
 func (s *server) keepsPrepared() bool {
-	var major, minor int
-	if _, err := fmt.Sscanf(s.version, "%d.%d", &major, &minor); err != nil {
-		return false
-	}
 	if s.compound {
-		return major > 10 || major == 10 && minor >= 5
+		return s.isAtLeast(10, 5, 0)
 	}
-	return major >= 8
+	return s.isAtLeast(8, 0, 0)
+}
+
+// losesXA reports whether a crash can undo an XA PREPARE or XA COMMIT that succeeded. With a binary log,
+// MySQL leaves it to that log to make them durable, but recovers them from it only since 8.0.30.
+func (s *server) losesXA() bool { return !s.compound && s.binaryLog && !s.isAtLeast(8, 0, 30) }
+
+func (s *server) isAtLeast(want ...int) bool {
+	have := make([]int, 3)
+	_, _ = fmt.Sscanf(s.version, "%d.%d.%d", &have[0], &have[1], &have[2]) // what does not parse counts as zero
+	return slices.Compare(have, want) >= 0
 }
 
 // Recover is xa.Resource's. The list spans the server, and any of its databases can finish a branch.

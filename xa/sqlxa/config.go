@@ -77,7 +77,8 @@ type Config struct {
 	KeepValuesOut bool
 
 	// AllowUnflushed lets other resources commit with a MySQL server that does not flush every commit,
-	// which is otherwise refused. A power cut can then leave them ahead of the database.
+	// which is otherwise refused. A power cut can then leave them ahead of the database. It also accepts a
+	// MySQL before 8.0.30 that has a binary log, where a crash of the server can lose any recent transaction.
 	AllowUnflushed bool
 
 	// These limit the pool as the setters of [sql.DB] do. A transaction takes one connection, and keeps it

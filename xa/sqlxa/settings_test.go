@@ -67,6 +67,27 @@ func TestMySQLReplicaIsNotAskedWhatCommitted(t *testing.T) {
 	assert.Equal(t, xa.UnknownXid, xa.CodeOf(db.Commit(t.Context(), xid, false)))
 }
 
+// A MariaDB gives such a version here. A real MySQL is refused only if it is one.
+func TestMySQLThatLosesXATransactionsInACrashIsRefused(t *testing.T) {
+	t.Parallel()
+	server := mariatest.Start(t, append(byVendor([]string{"--version=8.0.29"}, nil), "--log-bin", "--sync-binlog=1")...)
+	s := mariaSite(t, mariatest.DatabaseOn(t, server))
+	isOld := number(t, t.Context(), s.witness, `select 1 /*!80030 - 1 */`) == 1
+	for i, allowed := range []bool{false, true} {
+		a := s.start(t, sqlxa.Config{AllowUnflushed: allowed})
+		err := a.run(t, func(ctx context.Context) {
+			_, _ = a.sql.ExecContext(ctx, s.addSQL(), 1, i+1) // even a transaction that ignores the refusal fails
+		})
+		if isOld && !allowed {
+			require.ErrorIs(t, err, xa.ErrRolledBack)
+			require.ErrorContains(t, err, "8.0.30")
+			require.Equal(t, []int64{0, 0, 0, 0}, s.balances(t))
+		} else {
+			require.NoError(t, err)
+		}
+	}
+}
+
 // A backup's global lock, or a failover that has begun, makes the server roll a branch back as it votes.
 func TestMySQLVoteThatTheServerTurnsDownIsARollback(t *testing.T) {
 	t.Parallel()
