@@ -167,7 +167,7 @@ func TestTransactionWithEndlessChangesDropsEverything(t *testing.T) {
 
 // A replica remembers only so many changes for the sake of an old transaction.
 func TestPutThatIsOlderThanTheRememberedChangesIsARemoval(t *testing.T) {
-	s := newSite(t)
+	s := siteAt(t, pgtest.Database(t)) // not in parallel: under the race detector, so many changes need a core
 	a, b := s.start(setup{}), s.start(setup{noLoader: true})
 	old := b.begin()
 	require.NoError(t, b.balances.PutAll(old, map[int64]int64{1: 0, 2: 0}))
