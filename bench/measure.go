@@ -144,11 +144,26 @@ func timed(work func() error) (time.Duration, error) {
 
 // liveHeap returns the bytes that the program holds.
 func liveHeap() int64 {
+	dropStoppedTimers()
 	runtime.GC()
 	runtime.GC()
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)
 	return int64(stats.HeapAlloc)
+}
+
+// dropStoppedTimers frees the managers that have been closed. The runtime keeps a stopped timer, and all that
+// it points to, until it is due or a quarter of its processor's timers are stopped.
+func dropStoppedTimers() {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	var timers [1000]*time.Timer
+	for i := range timers {
+		timers[i] = time.AfterFunc(time.Hour, func() {})
+	}
+	for _, timer := range timers {
+		timer.Stop()
+	}
+	runtime.Gosched()
 }
 
 // inOrder ranges over a table of cases by key.
