@@ -40,10 +40,10 @@ type benchmark struct {
 	run  func(ctx context.Context, r *runner) error
 }
 
-// noisy are the benchmarks whose rounds differ most, and which get noisyFactor times as many.
-var noisy = []string{"commit", "read-mostly", "space-queue", "cluster-writers", "cluster-hit", "database-sql"}
-
-const noisyFactor = 3
+// roundFactors multiply the rounds of the benchmarks whose rounds differ most, or which lie close to a target.
+var roundFactors = map[string]int{
+	"commit": 3, "read-mostly": 3, "space-queue": 3, "cluster-hit": 3, "database-sql": 3, "cluster-writers": 11,
+}
 
 func benchmarks() []benchmark {
 	return slices.Concat(sqlBenchmarks(), memoryBenchmarks(), embeddedBenchmarks(), scaleBenchmarks(), spaceBenchmarks(), clusterBenchmarks(), []benchmark{
@@ -62,7 +62,7 @@ func main() {
 	var s settings
 	filter := flag.String("run", "", "run the benchmarks whose name matches `regexp`")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to `file`")
-	flag.IntVar(&s.rounds, "rounds", 7, "how many turns each contender gets; the noisiest rows get three times as many")
+	flag.IntVar(&s.rounds, "rounds", 7, "how many turns each contender gets; the noisiest rows get several times as many")
 	flag.DurationVar(&s.turn, "time", 400*time.Millisecond, "the length of a turn")
 	flag.IntVar(&s.shrink, "shrink", 1, "divide the large sizes by `n`, for a quick look")
 	flag.DurationVar(&s.soak, "soak", 0, "run the soak for this long")
@@ -118,10 +118,7 @@ func run(ctx context.Context, out io.Writer, s settings) (err error) {
 		if !s.filter.MatchString(b.name) {
 			continue
 		}
-		matched, r.heading, r.rounds = true, b.name, s.rounds
-		if slices.Contains(noisy, b.name) {
-			r.rounds *= noisyFactor
-		}
+		matched, r.heading, r.rounds = true, b.name, s.rounds*max(roundFactors[b.name], 1)
 		if err := errors.Join(b.run(ctx, r), r.close()); err != nil {
 			return fmt.Errorf("%s: %w", b.name, err)
 		}
