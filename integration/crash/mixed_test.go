@@ -129,6 +129,7 @@ func (m mixed) killMariaDB(t *testing.T) {
 // raceReaders takes each account's balance for its version, and raises it in both databases. That puts the
 // books out, so it comes last.
 func (m mixed) raceReaders(t *testing.T) {
+	m.GuardWait = patience // these readers wait for healthy commits, which may be slow
 	l := m.open(t)
 	offsets := [2]map[int64]int64{m.witnesses[0].balances(t), m.witnesses[1].balances(t)}
 	// Even rows come from one database, and odd rows from the other. The two do not commit in one instant,

@@ -3,6 +3,7 @@
 package crash
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -127,7 +128,7 @@ func (s *service) openCaches(d deployment) (err error) {
 	manager := cache.ManagerConfig{Name: "cache", DropLostEntries: d.DropLostEntries}
 	balances := cache.Config[int64, int64]{Durable: d.Durable, AutoCommit: true}
 	if d.Durable {
-		manager.Log, manager.GuardWait = s.log, glance
+		manager.Log, manager.GuardWait = s.log, cmp.Or(d.GuardWait, glance)
 	} else {
 		balances.Loader = func(ctx context.Context, account int64) (int64, error) {
 			return s.tellerOf(account).balance(ctx, account)

@@ -94,6 +94,7 @@ type deployment struct {
 	Durable           bool
 	DropLostEntries   bool
 	CompletionTimeout time.Duration
+	GuardWait         time.Duration // of durable caches; zero for a glance
 }
 
 type databaseConfig struct {
