@@ -32,9 +32,10 @@ func TestDatabaseRestoredFromABackup(t *testing.T) {
 					l = b.open(t)
 				} else {
 					require.NoError(t, server.Restore(t.Context(), backup))
-					await(t, "the service notices", func() bool {
-						_, _, err := l.balances.Get(t.Context(), lost.From)
-						return err != nil
+					await(t, "the service notices", func() bool { // it empties its caches one after another
+						_, _, balanceErr := l.balances.Get(t.Context(), lost.From)
+						_, _, receiptErr := l.receipts.Get(t.Context(), lost.ID)
+						return balanceErr != nil && receiptErr != nil
 					})
 				}
 				b.expect(lost, rolledBack)
