@@ -203,6 +203,30 @@ func TestDirtyReadsRevert(t *testing.T) {
 	})
 }
 
+func TestCallThatCommitsByItselfIsNeverDirty(t *testing.T) {
+	for name, call := range map[string]func(*world, *intCache) error{
+		"put":        func(w *world, c *intCache) error { return c.Put(w.ctx, "k", 2) },
+		"clear":      func(w *world, c *intCache) error { return c.Clear(w.ctx) },
+		"invalidate": func(w *world, _ *intCache) error { return w.caches.Invalidate(w.ctx, "tag") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inEachStorage(t, func(w *world, config config) {
+				config.Isolation, config.Tags = isolation.ReadUncommitted, tagAll
+				c := w.create("c", config)
+				w.put(w.ctx, c, "k", 1)
+				holder := w.begin()
+				require.NoError(w, c.LockAll(holder, "k"))
+				done := start(func() error { return call(w, c) })
+				assert.Empty(w, done, "the call waits for the lock")
+				assert.Equal(w, 1, w.get(w.ctx, c, "k"))
+				w.rollback(holder)
+				require.NoError(w, <-done)
+				assert.NotEqual(w, 1, w.get(w.ctx, c, "k"))
+			})
+		})
+	}
+}
+
 func TestLockedKeyNeedsNoRetries(t *testing.T) {
 	w := newWorld(t, cache.ManagerConfig{})
 	for _, level := range levels {

@@ -20,7 +20,8 @@ const (
 
 	// ReadUncommitted is ReadCommitted, except that plain reads also see other transactions' pending
 	// writes, the most recent first. Those revert when their transaction rolls back or times out.
-	// A write that depends on what it finds still judges the committed value.
+	// A write that depends on what it finds still judges the committed value, and a call outside any
+	// transaction shows nothing until it commits.
 	ReadUncommitted
 
 	// RepeatableRead reads a snapshot of all the manager's caches, taken at the transaction's first

@@ -14,8 +14,9 @@ type dirtySet struct {
 	branches []*Branch
 }
 
+// showDirtyLocked leaves out a call that commits by itself, which must take effect at one moment.
 func (b *Branch) showDirtyLocked() {
-	if b.showsDirty || !b.engine.usesDirtyReads.Load() {
+	if b.showsDirty || b.sole || !b.engine.usesDirtyReads.Load() {
 		return
 	}
 	b.showsDirty = true
