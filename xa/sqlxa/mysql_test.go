@@ -39,7 +39,8 @@ func TestMySQLRefusesImplicitCommits(t *testing.T) {
 	ctx := a.begin(t, txm.Options{})
 	require.NoError(t, a.credit(ctx, a.sql, 1))
 	exec(t, ctx, a.sql, `prepare hidden from 'commit'`)
-	for _, text := range []string{`create table t (i int)`, `truncate account`, `lock tables account write`, `analyze table account`, `execute hidden`} {
+	texts := []string{`create table t (i int)`, `truncate account`, `lock tables account write`, `analyze table account`, `execute hidden`}
+	for _, text := range append(texts, byVendor([]string{`execute immediate 'commit'`}, nil)...) {
 		_, err := a.sql.ExecContext(ctx, text)
 		assert.ErrorContains(t, err, "commits implicitly", text)
 	}
@@ -112,12 +113,13 @@ func TestMySQLSessionDefaultsDoNotMatter(t *testing.T) {
 	s := mariaSite(t, config)
 	config.Params = map[string]string{"autocommit": "0", "sql_mode": "'ANSI,NO_BACKSLASH_ESCAPES'", "sql_select_limit": "0", "completion_type": "0"}
 	s.connector = mariatest.Connector(t, config)
-	for i, protocol := range []sqlxa.Protocol{sqlxa.Auto, sqlxa.TwoPhase} {
+	for _, protocol := range []sqlxa.Protocol{sqlxa.Auto, sqlxa.TwoPhase} {
+		exec(t, t.Context(), s.witness, `update account set balance = 0`)
 		a := s.start(t, sqlxa.Config{Protocol: protocol})
-		require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, int64(i+1)) }))
+		require.NoError(t, a.tm.Run(t.Context(), func(ctx context.Context) error { return a.credit(ctx, a.sql, 1) }))
 		assert.Equal(t, 1, a.db.Stats().Idle, "the connection is fit for reuse")
+		a.requireBalances(t, 1, 0, 0, 0)
 	}
-	assert.Equal(t, []int64{1, 1, 0, 0}, s.balances(t))
 	await(t, func() bool { return number(t, t.Context(), s.witness, `select count(*) from xacache_commits`) == 0 })
 }
 

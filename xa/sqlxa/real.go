@@ -30,8 +30,8 @@ type contextStmt interface {
 	driver.StmtQueryContext
 }
 
-func errNoContexts(value any) error {
-	return fmt.Errorf("sqlxa: the driver's %T takes no contexts, so a timeout could not stop it; use a newer driver", value)
+func errNoContexts(value any, remedy string) error {
+	return fmt.Errorf("sqlxa: the driver's %T takes no contexts, so a timeout could not stop it; %s", value, remedy)
 }
 
 func (c realConnector) Connect(ctx context.Context) (driver.Conn, error) {
@@ -41,7 +41,7 @@ func (c realConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	}
 	modern, ok := conn.(contextConn)
 	if !ok {
-		return nil, errors.Join(errNoContexts(conn), conn.Close())
+		return nil, errors.Join(errNoContexts(conn, "use a newer driver"), conn.Close())
 	}
 	return &realConn{contextConn: modern, kept: map[string]*keptStmt{}, losses: c.losses, survived: c.losses.Load()}, nil
 }
@@ -76,7 +76,7 @@ func (c *realConn) PrepareContext(ctx context.Context, query string) (driver.Stm
 	}
 	modern, ok := prepared.(contextStmt)
 	if !ok {
-		return nil, errors.Join(errNoContexts(prepared), prepared.Close())
+		return nil, errors.Join(errNoContexts(prepared, "use another kind of statement, such as INSERT for COPY, or another driver"), prepared.Close())
 	}
 	c.kept[query] = &keptStmt{contextStmt: modern, conn: c}
 	return c.kept[query], nil
