@@ -21,9 +21,9 @@ type Area struct {
 	options AreaOptions
 
 	loss   atomic.Pointer[error]
-	guards atomic.Pointer[[]*guard] // of the prepared branches that the resource does not know
+	guards guardSet // of the prepared branches that the resource does not know
 
-	mu     sync.Mutex // orders completions, and changes to guards and record
+	mu     sync.Mutex // orders completions, and changes to record
 	record areaRecord
 }
 
@@ -82,7 +82,9 @@ func (a *Area) Release() {
 	defer a.store.mu.Unlock()
 	if a.store.areas[a.name] == a {
 		delete(a.store.areas, a.name)
-		a.dropGuards(func(*guard) bool { return true })
+		for _, xid := range a.guards.branches() {
+			a.unguard(xid)
+		}
 	}
 }
 

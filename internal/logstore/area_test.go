@@ -87,6 +87,42 @@ func TestPreparedBranchGuardsItsKeysAfterACrash(t *testing.T) {
 	assert.Equal(t, []string{"k"}, keysOf(t, claim(t, openOn(t, afterPowerCut(fs)), "cache", AreaOptions{})))
 }
 
+func TestKeyIsGuardedUntilAllItsBranchesAreComplete(t *testing.T) {
+	a := claim(t, openOn(t, vfs.NewMem()), "cache", AreaOptions{})
+	other := txid.ID{Node: 1, Run: 1, Serial: 2}.Branch("cache")
+	ranged := setting("both")
+	ranged.DeleteRange([]byte("x"), nil)
+	a.Guard(someBranch, setting("both", "both", "first"))
+	a.Guard(other, ranged)
+	requireBlocked := func(want ...string) {
+		t.Helper()
+		var keys, ranges []string
+		for _, key := range []string{"both", "first", "free", "y"} {
+			if isBlocked(t, a, key) {
+				keys = append(keys, key)
+			}
+			wait, err := a.BlockedRange([]byte(key), PrefixEnd([]byte(key)))
+			require.NoError(t, err)
+			if wait != nil {
+				ranges = append(ranges, key)
+			}
+		}
+		require.Equal(t, want, keys)
+		require.Equal(t, want, ranges)
+	}
+	requireBlocked("both", "first", "y")
+	_, err := a.Complete(someBranch, true)
+	require.NoError(t, err)
+	requireBlocked("both", "y")
+
+	wait, err := a.Blocked([]byte("both"))
+	require.NoError(t, err)
+	a.Release()
+	<-wait
+	requireBlocked()
+	assert.Zero(t, a.store.restored.Load())
+}
+
 func TestLossReachesOnlyCachedAreas(t *testing.T) {
 	s := openOn(t, vfs.NewMem())
 	strict := claim(t, s, "strict", AreaOptions{Cached: true})

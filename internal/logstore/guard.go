@@ -1,64 +1,21 @@
 package logstore
 
-import (
-	"bytes"
-	"slices"
-
-	"github.com/xacache/xacache/xa"
-)
-
-// guard holds the keys of a prepared branch that the area's resource never knew, or has forgotten. No
-// entry of the branch can be in the resource's memory, so it is enough to guard the way to the disk.
-type guard struct {
-	xid    xa.Xid
-	keys   map[string]struct{}
-	ranges []keyRange
-	done   chan struct{}
-}
-
-func newGuard(xid xa.Xid, set WriteSet) *guard {
-	g := &guard{xid: xid, keys: map[string]struct{}{}, done: make(chan struct{})}
-	for c := range set.changes() {
-		if c.op == opDeleteRange {
-			g.ranges = append(g.ranges, keyRange{c.first, c.second})
-		} else {
-			g.keys[string(c.first)] = struct{}{}
-		}
-	}
-	return g
-}
-
-type keyRange struct{ lower, upper []byte } // an empty upper is no bound
-
-func (r keyRange) contains(key []byte) bool {
-	return bytes.Compare(r.lower, key) <= 0 && (len(r.upper) == 0 || bytes.Compare(key, r.upper) < 0)
-}
+import "github.com/xacache/xacache/xa"
 
 // Blocked says whether key may be read or written. If both results are nil it may. A channel means that
 // an earlier run's transaction could still change it, and is closed when it is worth asking again. An
 // error means that the log is unusable, or matches ErrLostCommits. In the usual case this is four
 // atomic loads.
 func (a *Area) Blocked(key []byte) (<-chan struct{}, error) {
-	return a.blocked(func(g *guard) bool {
-		_, guarded := g.keys[string(key)]
-		return guarded || slices.ContainsFunc(g.ranges, func(r keyRange) bool { return r.contains(key) })
-	})
+	return a.blocked(func() *guard { return a.guards.ofKey(key) })
 }
 
 // BlockedRange is Blocked for all keys in [lower, upper). An empty upper is the end of the area.
 func (a *Area) BlockedRange(lower, upper []byte) (<-chan struct{}, error) {
-	asked := keyRange{lower, upper}
-	return a.blocked(func(g *guard) bool {
-		for key := range g.keys {
-			if asked.contains([]byte(key)) {
-				return true
-			}
-		}
-		return slices.ContainsFunc(g.ranges, func(r keyRange) bool { return r.contains(lower) || asked.contains(r.lower) })
-	})
+	return a.blocked(func() *guard { return a.guards.ofRange(keyRange{lower, upper}) })
 }
 
-func (a *Area) blocked(covers func(*guard) bool) (<-chan struct{}, error) {
+func (a *Area) blocked(find func() *guard) (<-chan struct{}, error) {
 	if err := a.store.Err(); err != nil {
 		return nil, err
 	}
@@ -68,10 +25,8 @@ func (a *Area) blocked(covers func(*guard) bool) (<-chan struct{}, error) {
 	if loss := a.loss.Load(); loss != nil {
 		return nil, *loss
 	}
-	for _, g := range *a.guards.Load() {
-		if covers(g) {
-			return g.done, nil
-		}
+	if g := find(); g != nil {
+		return g.done, nil
 	}
 	return nil, nil
 }
@@ -85,21 +40,18 @@ func (a *Area) restoreGuards() error {
 	if err != nil {
 		return err
 	}
-	guards := make([]*guard, len(records))
-	for i, record := range records {
-		guards[i] = newGuard(record.Xid, record.Set)
+	for _, record := range records {
+		a.Guard(record.Xid, record.Set)
 	}
-	a.store.restored.Add(int64(len(guards)))
-	a.guards.Store(&guards)
 	return nil
 }
 
 // Guard blocks the keys of a prepared branch until Complete, for a resource that is about to forget it.
 func (a *Area) Guard(xid xa.Xid, set WriteSet) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	a.store.restored.Add(1)
-	a.guards.Store(new(append(slices.Clip(*a.guards.Load()), newGuard(xid, set))))
+	if !a.guards.add(xid, set) {
+		a.store.restored.Add(-1)
+	}
 }
 
 func (s *Store) unguard(area string, xid xa.Xid) {
@@ -111,22 +63,8 @@ func (s *Store) unguard(area string, xid xa.Xid) {
 	}
 }
 
-func (a *Area) unguard(xid xa.Xid) { a.dropGuards(func(g *guard) bool { return g.xid == xid }) }
-
-func (a *Area) dropGuards(drop func(*guard) bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	var kept, dropped []*guard
-	for _, g := range *a.guards.Load() {
-		if drop(g) {
-			dropped = append(dropped, g)
-		} else {
-			kept = append(kept, g)
-		}
-	}
-	a.guards.Store(&kept)
-	a.store.restored.Add(-int64(len(dropped)))
-	for _, g := range dropped {
-		close(g.done)
+func (a *Area) unguard(xid xa.Xid) {
+	if a.guards.drop(xid) {
+		a.store.restored.Add(-1)
 	}
 }
