@@ -78,7 +78,7 @@ func openTransactions(ctx context.Context, r *runner) error {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(busy.increment(open, id), busy.increment(ctx, id+1)); err != nil {
+		if err := errors.Join(busy.balances.LockAll(open, -1-id), busy.increment(open, id), busy.increment(ctx, id+1)); err != nil {
 			return err
 		}
 	}
@@ -86,7 +86,7 @@ func openTransactions(ctx context.Context, r *runner) error {
 	withOpen.name, withNone.name = "1,000 open", "none"
 	all, err := r.race(ctx, 1, withOpen, withNone)
 	if err == nil {
-		r.cost("time of a commit with 1,000 snapshots open", all[0], all[1], 1, target{})
+		r.cost("time of a commit with 1,000 others open, each with a snapshot and a lock", all[0], all[1], 1, target{})
 	}
 	return err
 }

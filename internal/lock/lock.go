@@ -43,13 +43,8 @@ func (o *Owner) party() any {
 // Lock is granted in the order of asking, except that a holder that asks for more goes first.
 // Its zero value is free. The caller provides the mutex that protects it.
 type Lock struct {
-	holders []hold
+	holders holders
 	queue   []*request
-}
-
-type hold struct {
-	owner *Owner
-	mode  Mode
 }
 
 type request struct {
@@ -59,21 +54,21 @@ type request struct {
 }
 
 // Idle reports whether nobody holds the lock or waits for it.
-func (l *Lock) Idle() bool { return len(l.holders) == 0 && len(l.queue) == 0 }
+func (l *Lock) Idle() bool { return len(l.holders.list) == 0 && len(l.queue) == 0 }
 
 // Written reports whether somebody holds the lock in Write mode.
-func (l *Lock) Written() bool { return len(l.holders) == 1 && l.holders[0].mode&Write != 0 }
+func (l *Lock) Written() bool { return len(l.holders.list) == 1 && l.holders.list[0].mode&Write != 0 }
 
 // Try adds mode to what owner holds, if that needs no wait.
 func (l *Lock) Try(owner *Owner, mode Mode) bool {
 	want := hold{owner, mode}
-	if l.heldAgainst(want) {
+	if l.holders.block(want) {
 		return false
 	}
-	if len(l.queue) > 0 && l.find(owner) < 0 && slices.ContainsFunc(l.queue, func(r *request) bool { return r.blocks(want) }) {
+	if len(l.queue) > 0 && !l.holders.has(owner) && slices.ContainsFunc(l.queue, func(r *request) bool { return r.blocks(want) }) {
 		return false
 	}
-	l.grant(want)
+	l.holders.add(want)
 	return true
 }
 
@@ -85,7 +80,7 @@ func (l *Lock) Acquire(mu *sync.Mutex, owner *Owner, mode Mode, wait func(grante
 	}
 	r := &request{hold: hold{owner, mode}, granted: make(chan struct{})}
 	place := len(l.queue)
-	if l.find(owner) >= 0 {
+	if l.holders.has(owner) {
 		place = 0
 	}
 	r.blockers = l.blockers(r.hold, l.queue[:place])
@@ -108,31 +103,8 @@ func (l *Lock) Acquire(mu *sync.Mutex, owner *Owner, mode Mode, wait func(grante
 
 // Release gives up whatever owner holds, if anything.
 func (l *Lock) Release(owner *Owner) {
-	i := l.find(owner)
-	if i < 0 {
-		return
-	}
-	last := len(l.holders) - 1
-	l.holders[i], l.holders[last] = l.holders[last], hold{}
-	l.holders = l.holders[:last]
-	l.advance()
-}
-
-func (h hold) blocks(want hold) bool { return h.owner != want.owner && h.mode.excludes(want.mode) }
-
-func (l *Lock) heldAgainst(want hold) bool {
-	return slices.ContainsFunc(l.holders, func(h hold) bool { return h.blocks(want) })
-}
-
-func (l *Lock) find(owner *Owner) int {
-	return slices.IndexFunc(l.holders, func(h hold) bool { return h.owner == owner })
-}
-
-func (l *Lock) grant(want hold) {
-	if i := l.find(want.owner); i >= 0 {
-		l.holders[i].mode |= want.mode
-	} else {
-		l.holders = append(l.holders, want)
+	if l.holders.remove(owner) {
+		l.advance()
 	}
 }
 
@@ -140,11 +112,11 @@ func (l *Lock) grant(want hold) {
 func (l *Lock) advance() {
 	var ahead Mode
 	l.queue = slices.DeleteFunc(l.queue, func(r *request) bool {
-		if ahead.excludes(r.mode) && l.find(r.owner) < 0 || l.heldAgainst(r.hold) {
+		if ahead.excludes(r.mode) && !l.holders.has(r.owner) || l.holders.block(r.hold) {
 			ahead |= r.mode
 			return false
 		}
-		l.grant(r.hold)
+		l.holders.add(r.hold)
 		waits.remove(r)
 		close(r.granted)
 		return true
@@ -153,7 +125,7 @@ func (l *Lock) advance() {
 
 // blockers returns the parties that want must wait for.
 func (l *Lock) blockers(want hold, ahead []*request) (parties []any) {
-	for _, h := range l.holders {
+	for _, h := range l.holders.list {
 		if h.blocks(want) {
 			parties = append(parties, h.owner.party())
 		}

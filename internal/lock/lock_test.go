@@ -2,6 +2,7 @@ package lock
 
 import (
 	"context"
+	"math/rand/v2"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -21,6 +22,31 @@ func TestWhichModesGoTogether(t *testing.T) {
 			assert.Equal(t, allowed[held]&asked != 0, l.Try(other, asked), "%04b, then %04b", held, asked)
 			l.Release(other)
 			assert.True(t, l.Try(holder, asked), "an owner never waits for itself")
+		}
+	}
+}
+
+func TestManyHoldersFollowTheSameRules(t *testing.T) {
+	seed := rand.Uint64()
+	t.Logf("seed %d", seed)
+	random := rand.New(rand.NewPCG(seed, 0))
+	var l Lock
+	owners, held := make([]Owner, 4*holderScan), map[*Owner]Mode{}
+	for step := range 20_000 {
+		owner := &owners[random.IntN(len(owners))]
+		if draining := step/1000%2 == 1; draining || random.IntN(4) == 0 {
+			l.Release(owner)
+			delete(held, owner)
+			require.Equal(t, len(held) == 0, l.Idle())
+			continue
+		}
+		mode, free := Mode(1)<<random.IntN(4), true
+		for other, otherMode := range held {
+			free = free && (other == owner || !otherMode.excludes(mode))
+		}
+		require.Equal(t, free, l.Try(owner, mode))
+		if free {
+			held[owner] |= mode
 		}
 	}
 }
