@@ -149,9 +149,9 @@ func (r *era[K, V]) store(w waiter, set *logstore.WriteSet, key K, old *version[
 	if old != nil {
 		was = old.traits
 	}
-	v := next.version
+	v, oldTags := next.version, w.branch.stillIndexed(was.tags)
 	if v == nil || v.memoryOnly {
-		bay.Replace(set, encodedKey, was.stored, was.tags, nil)
+		bay.Replace(set, encodedKey, was.stored, oldTags, nil)
 		return nil
 	}
 	record := shelf.Record{
@@ -161,7 +161,7 @@ func (r *era[K, V]) store(w waiter, set *logstore.WriteSet, key K, old *version[
 	if v.loaded {
 		record.Written, record.Loaded = 0, int64(asOf)
 	}
-	v.stored = bay.Replace(set, encodedKey, was.stored, was.tags, &record)
+	v.stored = bay.Replace(set, encodedKey, was.stored, oldTags, &record)
 	return nil
 }
 
@@ -206,6 +206,19 @@ func (r *era[K, V]) untagOnDisk(w waiter, tag string, keys map[K]struct{}, set *
 		bay.Untag(set, tag, encoded)
 		return true
 	})
+}
+
+// stillIndexed leaves out the tags whose rows untagOnDisk has deleted for b, which may be nil.
+func (b *Branch) stillIndexed(tags []string) (left []string) {
+	if b == nil || !b.invalidating {
+		return tags
+	}
+	for _, tag := range tags {
+		if b.invalidated.find(tag) == nil {
+			left = append(left, tag)
+		}
+	}
+	return left
 }
 
 // succeedOnDisk gives the fresh era an empty bay, which set makes the one in use.

@@ -140,6 +140,7 @@ func (p *part[K, V]) listClaims(w waiter, snapshot Stamp, validateReads bool, se
 			return err
 		}
 	}
+	p.claims = slices.Grow(p.claims, len(tagged))
 	for key := range tagged {
 		if p.writes.find(key) != nil {
 			continue
