@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -124,6 +125,26 @@ func (l *bareLog) databaseSQL(db *sql.DB, statement string) contender {
 		}
 		return l.apply(c, seq, exec)
 	}}
+}
+
+// bareDeletions times one synced batch. An invalidated entry with one tag takes three.
+func bareDeletions(count int) (took time.Duration, err error) {
+	var c closers
+	defer func() { err = errors.Join(err, c.close()) }()
+	log, err := c.bareLog()
+	if err != nil {
+		return 0, err
+	}
+	keys, batch := rand.Perm(count), log.NewBatch()
+	defer batch.Close()
+	return timed(func() error {
+		for _, key := range keys {
+			if err := batch.Delete(bytesOf(int64(key)), nil); err != nil {
+				return err
+			}
+		}
+		return batch.Commit(pebble.Sync)
+	})
 }
 
 func (s *service) bareIncrements() contender {

@@ -86,7 +86,7 @@ func openTransactions(ctx context.Context, r *runner) error {
 	withOpen.name, withNone.name = "1,000 open", "none"
 	all, err := r.race(ctx, 1, withOpen, withNone)
 	if err == nil {
-		r.cost("time of a commit with 1,000 others open, each with a snapshot and a lock", all[0], all[1], 1, target{})
+		r.cost("time of a commit with 1,000 snapshots and locks held", all[0], all[1], 1, target{})
 	}
 	return err
 }
@@ -95,17 +95,19 @@ func openTransactions(ctx context.Context, r *runner) error {
 func (r *runner) growth(label string, small, large int, work func(size int) (time.Duration, error)) error {
 	small, large = max(1, small/r.shrink), large/r.shrink
 	var ratios []float64
-	var took [2]time.Duration
-	for range min(r.rounds, 3) {
+	var seconds [2][]float64
+	for round := range r.rounds {
 		for i, size := range []int{small, large} {
-			var err error
-			if took[i], err = work(size); err != nil {
+			took, err := work(size)
+			if err != nil {
 				return err
 			}
+			seconds[i] = append(seconds[i], took.Seconds())
 		}
-		ratios = append(ratios, took[1].Seconds()/float64(large)/(took[0].Seconds()/float64(small)))
+		ratios = append(ratios, seconds[1][round]/float64(large)/(seconds[0][round]/float64(small)))
 	}
-	r.ratio(label, spreadOf(ratios), target{}, fmt.Sprintf("%d in %v; %d in %v", small, short(took[0]), large, short(took[1])))
+	r.ratio(label, spreadOf(ratios), target{},
+		fmt.Sprintf("%d in %.3f s; %d in %.3f s", small, spreadOf(seconds[0]).median, large, spreadOf(seconds[1]).median))
 	return nil
 }
 
@@ -142,7 +144,7 @@ func largeTransactions(ctx context.Context, r *runner) error {
 
 func largeTag(ctx context.Context, r *runner) error {
 	tagged := cache.Config[int64, int64]{Tags: func(int64, int64) []string { return []string{"all"} }}
-	return r.growth("time for each durable entry of an invalidated tag", 10_000, 100_000, func(size int) (time.Duration, error) {
+	err := r.growth("time for each durable entry of an invalidated tag", 10_000, 100_000, func(size int) (time.Duration, error) {
 		return withDurable(ctx, tagged, func(s *service) (time.Duration, error) {
 			if err := s.putRange(ctx, 0, size); err != nil {
 				return 0, err
@@ -150,6 +152,10 @@ func largeTag(ctx context.Context, r *runner) error {
 			return timed(func() error { return s.caches.Invalidate(ctx, "all") })
 		})
 	})
+	if err != nil {
+		return err
+	}
+	return r.growth("time for each deletion in a bare pebble batch", 30_000, 300_000, bareDeletions)
 }
 
 func manyEntries(ctx context.Context, r *runner) error {
