@@ -34,15 +34,28 @@ func hitRatios(ctx context.Context, r *runner) error {
 			if err != nil || capacity < 1 {
 				return fmt.Errorf("-trace %q: the capacity %q is not a positive number", trace, text)
 			}
-			ours, err := ourHits(ctx, keys, capacity)
-			if err != nil {
+			if err := r.replay(ctx, fmt.Sprintf("hits on %s, capacity %d", filepath.Base(trace[:colon]), capacity), keys, capacity); err != nil {
 				return err
 			}
-			peer, percent := otterHits(keys, capacity), 100/float64(len(keys))
-			r.ratio(fmt.Sprintf("hits on %s, capacity %d", filepath.Base(trace[:colon]), capacity), exactly(ours/peer), atLeast(1),
-				fmt.Sprintf("ours %.1f%%; otter %.1f%%", ours*percent, peer*percent))
 		}
 	}
+	return nil
+}
+
+// replay takes several rounds, since otter's hits differ from one cache to the next.
+func (r *runner) replay(ctx context.Context, label string, keys []int64, capacity int) error {
+	var ours, peer, ratios []float64
+	for range r.rounds {
+		hits, err := ourHits(ctx, keys, capacity)
+		if err != nil {
+			return err
+		}
+		peerHits := otterHits(keys, capacity)
+		ours, peer, ratios = append(ours, hits), append(peer, peerHits), append(ratios, hits/peerHits)
+	}
+	percent, theirs := 100/float64(len(keys)), spreadOf(peer)
+	r.ratio(label, spreadOf(ratios), atLeast(1), fmt.Sprintf("ours %.1f%%; otter %.1f%% (%.1f–%.1f)",
+		spreadOf(ours).median*percent, theirs.median*percent, theirs.low*percent, theirs.high*percent))
 	return nil
 }
 
