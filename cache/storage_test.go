@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"testing"
 	"testing/synctest"
@@ -173,6 +175,43 @@ func TestDeadlinesHoldAcrossARestart(t *testing.T) {
 		time.Sleep(40 * time.Second)
 		assert.Equal(w, map[string]int{"read": 1}, w.all(w.ctx, w.create("c", config)))
 	})
+}
+
+func TestReadRestartsTheClockOfAnEntryThatGoesBackToDiskAtOnce(t *testing.T) {
+	entries := numbered(5)
+	keys := slices.Collect(maps.Keys(entries))
+	for name, c := range map[string]struct {
+		config config
+		read   func(*world, *intCache)
+	}{
+		"more keys than fit": {config{Durable: true, MaxEntries: 2}, func(w *world, c *intCache) {
+			tx := w.begin()
+			_, err := c.InvokeAll(tx, keys, func(e *mutable) error {
+				assert.Equal(w, entries[e.Key()], e.Value())
+				return nil
+			})
+			require.NoError(w, err)
+			w.commit(tx)
+		}},
+		"values too heavy to stay": {config{Overflow: true, MaxWeight: 1, Weigher: func(string, int) int { return 2 }}, func(w *world, c *intCache) {
+			assert.Equal(w, entries, w.all(w.ctx, c))
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, func(w *world) {
+				c.config.ExpireAfterAccess = time.Minute
+				small := w.create("c", c.config)
+				require.NoError(w, small.PutAll(w.ctx, entries))
+				time.Sleep(40 * time.Second)
+				c.read(w, small)
+				time.Sleep(40 * time.Second)
+				assert.Equal(w, entries, w.all(w.ctx, small))
+				assert.LessOrEqual(w, small.Stats().Entries, 2)
+				time.Sleep(time.Minute)
+				assert.Empty(w, w.all(w.ctx, small))
+			})
+		})
+	}
 }
 
 func TestEviction(t *testing.T) {

@@ -71,6 +71,7 @@ func (t *Table[K, V]) viewLocked(b *Branch) view {
 type sighting[K comparable, V any] struct {
 	version *version[V]  // a live value or the loader's "not found"; otherwise nil
 	entry   *entry[K, V] // set if the version is a committed one
+	stored  *version[V]  // the key's head, if the disk has it too
 	touched Stamp        // of the committed key
 	// basis is a stamp that any later change to the key exceeds. It is zero if the read depends on none.
 	basis  Stamp
@@ -161,6 +162,9 @@ func (r *era[K, V]) read(w waiter, key K, at view) (seen sighting[K, V], err err
 	seen.basis = max(seen.touched, at.stamp)
 	if e != nil {
 		seen.version = r.visibleLocked(e, at)
+		if head := e.head.Load(); head != nil && head.stored.Bytes > 0 {
+			seen.stored = head
+		}
 	}
 	return seen, nil
 }
@@ -264,6 +268,9 @@ func (t *Table[K, V]) use(key K, seen *sighting[K, V], use Use) {
 	}
 	if v := seen.version; use&Accessed != 0 && v.afterAccess != 0 {
 		v.access(t.engine.now())
+		if v == seen.stored {
+			t.accessIfEvicted(key, v)
+		}
 	}
 	if use&Announced != 0 {
 		t.post(Read, key, seen.version, nil)

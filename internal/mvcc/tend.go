@@ -242,6 +242,24 @@ func (t *Table[K, V]) saveDeadlinesOf(keys ...K) {
 	_ = u.finish() // the log reports it
 }
 
+// accessIfEvicted repeats a read's access to v, if v has left memory since the read found it. A call that reads
+// more than fits in memory evicts its own findings.
+func (t *Table[K, V]) accessIfEvicted(key K, v *version[V]) {
+	if e := t.era.Load().lookup(key); e != nil && e.head.Load() == v {
+		return
+	}
+	u := t.beginUpkeep()
+	if u == nil {
+		return
+	}
+	if e, head, _ := u.take(key); e != nil && head.kind == present {
+		head.access(t.engine.now())
+	}
+	_ = u.finish() // it writes nothing
+	u.era.evict()
+	t.Events.Kick()
+}
+
 // saveDeadlines comes before Close.
 func (t *Table[K, V]) saveDeadlines() {
 	if !t.Durable {
