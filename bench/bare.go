@@ -127,7 +127,7 @@ func (l *bareLog) databaseSQL(db *sql.DB, statement string) contender {
 	}}
 }
 
-// bareDeletions times one synced batch. An invalidated entry with one tag takes three.
+// bareDeletions times one synced batch, in no order, as an invalidation writes.
 func bareDeletions(count int) (took time.Duration, err error) {
 	var c closers
 	defer func() { err = errors.Join(err, c.close()) }()
