@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
@@ -19,6 +20,7 @@ type port = participant.Port
 type Database struct {
 	port
 	*Plain
+	Health health.Set
 	traits atomic.Pointer[participant.Traits]
 }
 
@@ -31,6 +33,8 @@ func NewDatabase(server *Server, network Network, traits participant.Traits) *Da
 }
 
 func (d *Database) Traits() participant.Traits { return *d.traits.Load() }
+
+func (d *Database) Conditions() []health.Condition { return d.Health.Conditions() }
 
 // SetTraits changes the protocol that later commits pick.
 func (d *Database) SetTraits(traits participant.Traits) { d.traits.Store(&traits) }

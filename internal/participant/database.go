@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
 )
@@ -19,6 +20,9 @@ type Database interface {
 
 	// Traits does no I/O.
 	Traits() Traits
+
+	// Conditions returns the background work on the database that is failing or behind. It does no I/O.
+	Conditions() []health.Condition
 
 	// Wrote reports whether an ended branch changed anything, asking the server only if the statements'
 	// replies do not show it. An error is a no vote. A branch that did not write stays open, keeping its

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlbranch"
 	"github.com/xacache/xacache/internal/xastate"
@@ -39,6 +40,8 @@ type Resource struct {
 	Config Config
 	// CannotPrepare is as in participant.Traits.
 	CannotPrepare atomic.Bool
+	// Health is where the background work on this database, a cluster's included, reports trouble.
+	Health health.Set
 
 	dialect  Dialect
 	branches sqlbranch.Set[*Branch]
@@ -68,6 +71,9 @@ func (r *Resource) Traits() participant.Traits {
 		LastResource: r.Config.LastResource, MaxWriteSetBytes: r.Config.MaxWriteSetBytes, CannotPrepare: r.CannotPrepare.Load(),
 	}
 }
+
+// Conditions is participant.Database's.
+func (r *Resource) Conditions() []health.Condition { return r.Health.Conditions() }
 
 // Session enlists outer, the resource that the manager knows, in tx and returns its branch.
 func (r *Resource) Session(ctx context.Context, tx xa.Transaction, outer xa.Resource) (Session, error) {

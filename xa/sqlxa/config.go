@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"log/slog"
 	"reflect"
 	"strings"
 	"time"
@@ -91,6 +92,12 @@ type Config struct {
 	// Direct, if set, reaches the same database as the same user without passing through a pooler such as
 	// PgBouncer. It serves fencing, recovery and PostgreSQL's second phase.
 	Direct driver.Connector
+
+	// RefuseMisuse turns the warnings about uses that can break a promise into errors.
+	RefuseMisuse bool
+
+	// Logger hears those warnings, once each. The default is slog.Default.
+	Logger *slog.Logger
 }
 
 // maxSchemaBytes is PostgreSQL's limit, beyond which it would cut a name short.

@@ -22,6 +22,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/xacache/xacache/internal/misuse"
 	"github.com/xacache/xacache/internal/mysqlrules"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
@@ -42,6 +43,7 @@ type DB struct {
 	handle    *sql.DB
 	work, own *pool
 	closers   []io.Closer
+	misuse    *misuse.Policy
 }
 
 // Open returns a DB that makes its connections with connector. It does not connect, so it succeeds while
@@ -54,6 +56,7 @@ func Open(ctx context.Context, connector driver.Connector, config Config) (*DB, 
 		return nil, fmt.Errorf("sqlxa: %w", err)
 	}
 	db := &DB{work: newWorkPool(connector, config), own: newOwnPool(connector, config.Direct)}
+	db.misuse = misuse.NewPolicy(config.Name, config.RefuseMisuse, config.Logger)
 	db.adoptDialect(config)
 	db.port = participant.DatabasePort(db.rules)
 	db.closers = []io.Closer{db.work, db.own}
