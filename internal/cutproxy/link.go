@@ -37,6 +37,7 @@ type link struct {
 	server *net.TCPConn
 
 	clientSpokeLast atomic.Bool
+	forgotten       atomic.Bool // see Proxy.Forget
 
 	// Once trapped is set, replies are kept here and never reach the client.
 	trapped      atomic.Bool
@@ -65,6 +66,9 @@ func (l *link) cut() {
 
 func (l *link) run() {
 	defer l.cut()
+	if !l.proxy.awaitPassage(l) {
+		return
+	}
 	server, err := new(net.Dialer).DialContext(l.ctx, "tcp", l.proxy.target)
 	if err != nil {
 		return
@@ -139,7 +143,7 @@ func (l *link) dequeue(queue <-chan packet) []byte {
 			return nil
 		}
 	}
-	if !l.trapped.Load() && !l.proxy.awaitPassage(l.ctx) {
+	if !l.trapped.Load() && !l.proxy.awaitPassage(l) {
 		return nil
 	}
 	return next.data
@@ -152,8 +156,15 @@ func (l *link) forwardRequests(requests <-chan packet) {
 			break
 		}
 		if trap := l.proxy.catch(l, message); trap != nil {
-			l.spring(trap, message)
-			return
+			if !trap.rule.Action.beginsBlackHole() {
+				l.spring(trap, message)
+				return
+			}
+			l.proxy.BlackHole()
+			trap.fire()
+			if trap.rule.Action == BlackHoleBefore && !l.proxy.awaitPassage(l) {
+				break
+			}
 		}
 		if !l.send(message) {
 			break
@@ -203,6 +214,7 @@ func (l *link) spring(trap *Trap, message []byte) {
 	defer l.cut()
 	l.trapped.Store(true)
 	switch trap.rule.Action {
+	case BlackHoleBefore, BlackHoleAfter: // these leave the link open, so forwardRequests carries them out
 	case CutBefore:
 		trap.fire()
 	case CutAfter:

@@ -84,12 +84,23 @@ func (p *Proxy) Refuse() {
 
 // BlackHole begins a partition: connections stay open and new ones are taken,
 // but neither bytes nor closes get through until Accept. As in TCP, what was
-// sent meanwhile then arrives; call CutAll first to lose it.
+// sent meanwhile then arrives; call CutAll or Forget first to lose it.
 func (p *Proxy) BlackHole() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.stalled == nil {
 		p.stalled = make(chan struct{})
+	}
+}
+
+// Forget silences every present connection for good, as a NAT does when it
+// loses its state. Neither side gets bytes or a close from the other again, so
+// the server keeps each session and its locks. Only CutAll and Close end them.
+func (p *Proxy) Forget() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for l := range p.links {
+		l.forgotten.Store(true)
 	}
 }
 
@@ -116,7 +127,7 @@ func (p *Proxy) serve(ctx context.Context) {
 			continue
 		}
 		p.goroutines.Go(func() {
-			defer p.forget(l)
+			defer p.remove(l)
 			l.run()
 		})
 	}
@@ -131,22 +142,25 @@ func (p *Proxy) admit(l *link) bool {
 	return !p.refusing
 }
 
-func (p *Proxy) forget(l *link) {
+func (p *Proxy) remove(l *link) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.links, l)
 }
 
-// awaitPassage waits out a black hole, and reports whether ctx is still live.
-func (p *Proxy) awaitPassage(ctx context.Context) bool {
+// awaitPassage waits out a black hole, and reports whether l is still live.
+func (p *Proxy) awaitPassage(l *link) bool {
 	p.mu.Lock()
 	stalled := p.stalled
 	p.mu.Unlock()
 	if stalled != nil {
 		select {
 		case <-stalled:
-		case <-ctx.Done():
+		case <-l.ctx.Done():
 		}
 	}
-	return ctx.Err() == nil
+	if l.forgotten.Load() {
+		<-l.ctx.Done()
+	}
+	return l.ctx.Err() == nil
 }

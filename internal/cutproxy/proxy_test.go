@@ -179,3 +179,28 @@ func TestCutAllLosesWhatABlackHoleStalled(t *testing.T) {
 	proxy.Accept()
 	assert.Equal(t, []string{"before", closed}, []string{server.next(t), server.next(t)})
 }
+
+// requireSilent sends a line, and checks that neither a reply nor a close comes back.
+func (c *client) requireSilent(t *testing.T, line string) {
+	t.Helper()
+	require.NoError(t, c.SetReadDeadline(time.Now().Add(100*time.Millisecond)))
+	_, err := c.call(line)
+	require.ErrorIs(t, err, os.ErrDeadlineExceeded)
+	require.NoError(t, c.SetReadDeadline(time.Now().Add(time.Minute)))
+}
+
+func TestForgottenConnectionsStaySilentAndOpen(t *testing.T) {
+	server, proxy := startEcho(t, cutproxy.Options{})
+	old := dial(t, proxy)
+	old.requireEcho(t, "before")
+	proxy.BlackHole()
+	old.requireSilent(t, "during")
+	proxy.Forget()
+	proxy.Accept()
+	old.requireSilent(t, "after")
+	require.NoError(t, old.Close())
+
+	dial(t, proxy).requireEcho(t, "new")
+	assert.Equal(t, []string{"before", "new"}, []string{server.next(t), server.next(t)})
+	assert.Empty(t, server.events)
+}

@@ -8,8 +8,8 @@ import (
 	"sync"
 )
 
-// Action is what a rule does to the message it matches. Each ends with the
-// client's connection closed.
+// Action is what a rule does to the message it matches. The first three end
+// with the client's connection closed.
 type Action int
 
 const (
@@ -21,7 +21,13 @@ const (
 	// Hold cuts the client and keeps the server's side open, unaware, until
 	// Trap.Deliver sends it the message: an effect that lands late.
 	Hold
+	// BlackHoleBefore calls Proxy.BlackHole, which stalls the message too.
+	BlackHoleBefore
+	// BlackHoleAfter calls Proxy.BlackHole and forwards the message, so that its reply is stalled.
+	BlackHoleAfter
 )
+
+func (a Action) beginsBlackHole() bool { return a == BlackHoleBefore || a == BlackHoleAfter }
 
 // Rule picks one client message, on any connection, and says what happens to it.
 type Rule struct {
@@ -130,8 +136,8 @@ func (p *Proxy) isArmed() bool {
 	return len(p.traps) > 0
 }
 
-// catch returns the trap that message springs, if any. From then on the trap
-// alone decides when l ends.
+// catch returns the trap that message springs, if any. From then on a trap
+// that cuts the client alone decides when l ends.
 func (p *Proxy) catch(l *link, message []byte) *Trap {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -144,7 +150,9 @@ func (p *Proxy) catch(l *link, message []byte) *Trap {
 			continue
 		}
 		p.traps = slices.Delete(p.traps, i, i+1)
-		delete(p.links, l)
+		if !t.rule.Action.beginsBlackHole() {
+			delete(p.links, l)
+		}
 		return t
 	}
 	return nil

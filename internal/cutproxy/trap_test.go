@@ -111,3 +111,26 @@ func TestActionsOnAPostgresCommit(t *testing.T) {
 		})
 	}
 }
+
+func TestTrapsThatBeginABlackHole(t *testing.T) {
+	server, proxy := startEcho(t, cutproxy.Options{})
+	c := dial(t, proxy)
+	requireResumed := func(line string) {
+		proxy.Accept()
+		reply, err := c.lines.ReadString('\n')
+		require.NoError(t, err)
+		require.Equal(t, line+"\n", reply)
+	}
+
+	trap := proxy.Arm(cutproxy.Rule{Action: cutproxy.BlackHoleBefore})
+	c.requireSilent(t, "stalled")
+	<-trap.Fired()
+	require.Empty(t, server.events)
+	requireResumed("stalled")
+	require.Equal(t, "stalled", server.next(t))
+
+	proxy.Arm(cutproxy.Rule{Action: cutproxy.BlackHoleAfter})
+	c.requireSilent(t, "delivered")
+	require.Equal(t, "delivered", server.next(t))
+	requireResumed("delivered")
+}
