@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/xa"
 )
@@ -38,6 +39,20 @@ func sqlState(err error) string {
 		return server.SQLState()
 	}
 	return ""
+}
+
+func isDataError(err error) bool { return strings.HasPrefix(sqlState(err), "22") }
+
+// MarkIncurable marks an error with health.NeedsOperator if waiting cannot cure it: a login or a privilege is
+// refused, or a database, schema, table, column or function is missing. It returns any other, or nil, as it is.
+func MarkIncurable(err error) error {
+	// The classes are invalid authorization, invalid database, invalid schema, and syntax error or access rule violation.
+	for _, class := range []string{"28", "3D", "3F", "42"} {
+		if strings.HasPrefix(sqlState(err), class) {
+			return health.NeedsOperator(err)
+		}
+	}
+	return err
 }
 
 // RollbackCode is sqlresource.Dialect's.
