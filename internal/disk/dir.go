@@ -75,7 +75,7 @@ func claim(fs vfs.FS, dir string) (_ io.Closer, err error) {
 	if fresh {
 		err = syncAncestors(fs, dir)
 	} else {
-		err = checkSeal(fs, dir)
+		err = checkSeals(fs, dir)
 	}
 	if err != nil {
 		return nil, err

@@ -8,8 +8,8 @@
 // prefix holds every batch up to the last successful synced Write. Whatever is readable when Open
 // returns is durable. A later write is readable before it is durable.
 //
-// Damaged files give an error, from Open or from the read that meets them. The exception is the newest
-// log file of a store that was not closed: damage near its end, or its loss, can pass for a crash.
+// Damaged files give an error, from Open or from the read that meets them. The exception is damage to what was
+// synced in about the last second before a power cut, which can pass for a torn write.
 package disk
 
 import (
@@ -38,6 +38,7 @@ var (
 // DB is an open store. It is safe for concurrent use.
 type DB struct {
 	pebble   *pebble.DB
+	guard    *guardFS
 	state    *state
 	throttle *throttle
 	readOnly bool
@@ -69,7 +70,9 @@ func open(dir string, o Options) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{state: newState(), throttle: newThrottle(), closed: make(chan struct{})}
+	db.guard = newGuardFS(o.FS, dir, db.state)
 	if err := db.start(dir, o); err != nil {
+		db.guard.logSealer.close()
 		return nil, errors.Join(explain(err), lock.Close())
 	}
 	go db.shutDown(lock, o.Logger.With("dir", dir))
@@ -78,14 +81,13 @@ func open(dir string, o Options) (*DB, error) {
 
 // start opens pebble, which flushes what it replays, so no unsynced tail stays readable.
 func (db *DB) start(dir string, o Options) (err error) {
-	guard := &guardFS{FS: o.FS, dir: dir, state: db.state}
-	options := db.pebbleOptions(o, guard)
+	options := db.pebbleOptions(o, db.guard)
 	upgraded := false
 	options.EventListener.FormatUpgrade = func(pebble.FormatMajorVersion) { upgraded = true }
 	if db.pebble, err = pebble.Open(dir, options); err != nil {
 		return cmp.Or(db.state.failure(), err)
 	}
-	guard.finishOpening()
+	db.guard.finishOpening()
 	if upgraded {
 		// A new store's first log file has the oldest format, in which any damage passes for a torn write.
 		db.flush()
@@ -110,10 +112,11 @@ func (db *DB) flush() {
 // Close, because pebble retries a failed compaction for ever, with no pause.
 func (db *DB) shutDown(lock io.Closer, logger *slog.Logger) {
 	db.state.drain()
-	db.flush() // damage is detected anywhere in a table, but not at the end of a log file
+	db.flush() // a table has checksums of its own, while a log file depends on its seal
 	if err := db.pebble.Close(); err != nil {
 		db.state.fail(err)
 	}
+	db.guard.logSealer.close()
 	if err := db.state.failure(); err != nil {
 		logger.Error("store stopped", "error", err)
 	}

@@ -20,9 +20,17 @@ type guardFS struct {
 	dir   string
 	state *state
 
+	logSealer logSealer
+
 	mu     sync.Mutex
 	opened bool
 	spared []string // the log files that pebble removed while it was opening
+}
+
+func newGuardFS(fs vfs.FS, dir string, state *state) *guardFS {
+	g := &guardFS{FS: fs, dir: dir, state: state}
+	g.logSealer.fs = g
+	return g
 }
 
 // try runs op unless the store has failed, latches its error, and reports whether it succeeded.
@@ -63,9 +71,9 @@ func (g *guardFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File,
 	g.orderMarker(name)
 	file, err := g.open(func() (vfs.File, error) { return g.FS.Create(name, category) })
 	if base := g.PathBase(name); strings.HasPrefix(base, manifestPrefix) {
-		file = &manifestFile{File: file, fs: g, name: base}
+		file = &manifestFile{File: file, fs: g, written: seal{name: base}}
 	}
-	return padded(name, file), err
+	return g.asLogFile(name, file), err
 }
 
 func (g *guardFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, opts ...vfs.OpenOption) (vfs.File, error) {
@@ -81,7 +89,7 @@ func (g *guardFS) OpenDir(name string) (vfs.File, error) {
 func (g *guardFS) ReuseForWrite(oldname, newname string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	g.try(func() error { return g.FS.Rename(oldname, newname) })
 	file, err := g.OpenReadWrite(newname, category)
-	return padded(newname, file), err
+	return g.asLogFile(newname, file), err
 }
 
 func (g *guardFS) Rename(oldname, newname string) error {

@@ -38,11 +38,12 @@ func openReadOnly(dir string, o Options) (_ *DB, err error) {
 	if fresh, err := inspect(o.FS, dir); err != nil || fresh {
 		return nil, cmp.Or(err, errors.New("the directory holds no store: name the one that the service uses"))
 	}
-	if err := checkSeal(o.FS, dir); err != nil {
+	if err := checkSeals(o.FS, dir); err != nil {
 		return nil, err
 	}
 	db := &DB{state: newState(), throttle: newThrottle(), readOnly: true, closed: make(chan struct{})}
-	options := db.pebbleOptions(o, &guardFS{FS: o.FS, dir: dir, state: db.state})
+	db.guard = newGuardFS(o.FS, dir, db.state)
+	options := db.pebbleOptions(o, db.guard)
 	options.ReadOnly = true
 	if db.pebble, err = pebble.Open(dir, options); err != nil {
 		return nil, cmp.Or(db.state.failure(), err)
