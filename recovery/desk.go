@@ -107,7 +107,12 @@ func (d desk) Status(context.Context) (status ops.Status, err error) {
 		status.Loss, err = d.node.Store.Loss()
 		report.addProblem("", err)
 	}
-	status.Ready = report.Err() == nil
+	status.Ready, status.RecoveryComplete = report.Err() == nil, report.complete()
+	for _, c := range report.Conditions {
+		status.Conditions = append(status.Conditions, ops.Condition{
+			Resource: c.Resource, Task: c.Task, Since: c.Since, Error: c.Err.Error(), NeedsOperator: c.NeedsOperator,
+		})
+	}
 	for _, problem := range report.Problems {
 		status.Problems = append(status.Problems, ops.Problem{Resource: problem.Resource, Error: problem.Err.Error()})
 	}

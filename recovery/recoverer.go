@@ -21,6 +21,8 @@ const (
 	idlePause = 30 * time.Second
 	// trimPause is the time between two clean-ups of a database's commit records.
 	trimPause = time.Second
+	// conditionPause is how often Wait looks at the conditions, which change with no pass.
+	conditionPause = 50 * time.Millisecond
 )
 
 // ErrClosed is matched by the errors of a [Recoverer] whose transaction manager has closed.
@@ -96,8 +98,7 @@ func (r *Recoverer) Pass(ctx context.Context) (Report, error) {
 	return r.Report(), context.Cause(ctx)
 }
 
-// Wait returns once the report says that recovery is complete. If ctx ends first, the error says what
-// recovery is waiting for.
+// Wait returns once [Report.Err] is nil. If ctx ends first, the error says what is being waited for.
 func (r *Recoverer) Wait(ctx context.Context) error {
 	for {
 		r.mu.Lock()
@@ -109,6 +110,7 @@ func (r *Recoverer) Wait(ctx context.Context) error {
 		}
 		select {
 		case <-changed:
+		case <-time.After(conditionPause):
 		case <-ctx.Done():
 			return fmt.Errorf("%w: %w", context.Cause(ctx), waiting)
 		case <-r.running.Done():
@@ -132,7 +134,7 @@ func (r *Recoverer) loop() {
 	pause, report := firstPause, r.Report()
 	for {
 		wait := idlePause
-		if report.Err() == nil {
+		if report.complete() {
 			pause = firstPause
 		} else {
 			wait, pause = pause, min(2*pause, lastPause)

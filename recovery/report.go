@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/xa"
@@ -29,6 +30,20 @@ type Report struct {
 	// Strangers were prepared by another node or program when the last pass looked, and are left alone.
 	// Those of a cluster's live replicas are not listed.
 	Strangers []Stranger
+	// Conditions are the background tasks that are failing or have fallen behind.
+	Conditions []Condition
+}
+
+// Condition is a background task in trouble: housekeeping that fails or is behind, a fence that is
+// outstanding, or a replica that serves no hits. The task keeps trying, and the condition ends when it succeeds.
+type Condition struct {
+	Resource string    // the database that the task works on
+	Task     string    // what the task is, in words for an operator
+	Since    time.Time // when it was first seen in trouble
+	Err      error     // the latest cause
+	// NeedsOperator says that waiting cannot cure it, as with a missing privilege. Such a condition does not
+	// count in [Report.Err], since taking every replica out of service would not cure it either.
+	NeedsOperator bool
 }
 
 // Pending is an unfinished transaction.
@@ -63,14 +78,19 @@ type Stranger struct {
 	Xid      xa.Xid
 }
 
-// Err returns nil if recovery is complete. Otherwise the error matches [xa.ErrInDoubt], says what recovery
-// is waiting for, and wraps each problem. Heuristics and strangers do not count.
+// Err is the readiness check. It returns nil if recovery is complete and the background tasks are well. Otherwise
+// the error matches [xa.ErrInDoubt], says what is being waited for, and wraps each cause. What waiting cannot
+// cure does not count: heuristics, strangers, and conditions that need an operator.
 func (r Report) Err() error {
-	if r.Settled && len(r.Pending) == 0 && len(r.Problems) == 0 {
+	curable := slices.DeleteFunc(slices.Clone(r.Conditions), func(c Condition) bool { return c.NeedsOperator })
+	if r.complete() && len(curable) == 0 {
 		return nil
 	}
-	format := []string{"%w: recovery has %d unfinished transactions"}
-	args := []any{xa.ErrInDoubt, len(r.Pending)}
+	// With no transaction in doubt, ErrInDoubt is wrapped for callers that test for it, and its text is left out.
+	format, args := []string{"%.0wrecovery is complete"}, []any{xa.ErrInDoubt}
+	if !r.complete() {
+		format[0], args = "%w: recovery has %d unfinished transactions", append(args, len(r.Pending))
+	}
 	for _, problem := range r.Problems {
 		if problem.Resource == "" {
 			format, args = append(format, "log: %w"), append(args, problem.Err)
@@ -78,8 +98,14 @@ func (r Report) Err() error {
 			format, args = append(format, "resource %q: %w"), append(args, problem.Resource, problem.Err)
 		}
 	}
+	for _, c := range curable {
+		format, args = append(format, "resource %q: %s: %w"), append(args, c.Resource, c.Task, c.Err)
+	}
 	return fmt.Errorf(strings.Join(format, "; "), args...)
 }
+
+// complete reports whether recovery's passes have nothing left to do.
+func (r Report) complete() bool { return r.Settled && len(r.Pending) == 0 && len(r.Problems) == 0 }
 
 // Report returns the present state of recovery. It does no I/O.
 func (r *Recoverer) Report() Report {
@@ -100,8 +126,20 @@ func (r *Recoverer) Report() Report {
 	if r.node.Store != nil {
 		report.addProblem("", r.node.Store.Err())
 	}
-	report.Heuristics = r.node.Heuristics()
+	report.Heuristics, report.Conditions = r.node.Heuristics(), r.conditions()
 	return report
+}
+
+func (r *Recoverer) conditions() (all []Condition) {
+	for _, resource := range r.node.Sorted() {
+		if resource.Database == nil {
+			continue
+		}
+		for _, c := range resource.Database.Conditions() {
+			all = append(all, Condition{resource.Name, c.Task, c.Since, c.Err, health.IsForOperator(c.Err)})
+		}
+	}
+	return all
 }
 
 func (r *Report) addProblem(resource string, err error) {

@@ -32,6 +32,13 @@ function transactionNotice(t, data) {
   );
 }
 
+function conditionNotice({ resource, task, since, error, needs_operator }) {
+  const [label, tone] = needs_operator ? ["Needs an operator", "bad"] : ["Retrying", "warn"];
+  const age = element("span", "muted end age");
+  age.dataset.since = since;
+  return notice(tone, [element("span", `chip ${tone}`, label), element("h3", "", `${resource}: ${task}`), age], element("p", "muted", error));
+}
+
 function notices(data, listed) {
   const all = [];
   if (data.loss) {
@@ -48,6 +55,7 @@ function notices(data, listed) {
   for (const { resource, error } of data.problems) {
     all.push(notice("warn", [element("span", "chip warn", "Problem"), element("h3", "", resource || "The log")], element("p", "muted", error)));
   }
+  all.push(...data.conditions.map(conditionNotice));
   if (all.length > 0) return all;
   const text = data.ready ? "Nothing. No transaction is in doubt, and recovery is complete." : "Recovery is at work.";
   const done = data.recovery_committed + data.recovery_rolled_back > 0 &&
@@ -60,7 +68,7 @@ let shown; // The cards are rebuilt only when they change, so that a selection o
 export function showAttention(data) {
   const listed = data.transactions.filter((t) => t.state in kinds).slice(0, maxShown);
   const counts = Object.keys(kinds).map((state) => data.counts[state]);
-  const state = JSON.stringify([listed, counts, data.loss, data.problems, data.ready, data.can_act, data.recovery_committed, data.recovery_rolled_back]);
+  const state = JSON.stringify([listed, counts, data.loss, data.problems, data.conditions, data.ready, data.can_act, data.recovery_committed, data.recovery_rolled_back]);
   if (state !== shown) byId("attention").replaceChildren(...notices(data, listed));
   shown = state;
   for (const age of document.querySelectorAll(".age[data-since]")) {

@@ -18,8 +18,8 @@ function showHealth(data) {
   byId("node").textContent = `node ${data.node}`;
   byId("recover").hidden = !data.can_act;
   byId("read-only").hidden = data.can_act;
-  if (data.loss || data.counts.heuristic) setHealth("Needs an operator", "bad");
-  else if (!data.ready) setHealth("Recovering", "warn");
+  if (data.loss || data.counts.heuristic || data.conditions.some((c) => c.needs_operator)) setHealth("Needs an operator", "bad");
+  else if (!data.ready) setHealth(data.recovery_complete ? "Not ready" : "Recovering", "warn");
   else setHealth("Healthy", "good");
 }
 

@@ -3,9 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -42,7 +44,7 @@ func (c *cli) statusCommand() *cobra.Command {
 
 func printStatus(p *printer, status ops.Status) {
 	p.row("Node:", status.Node+map[bool]string{true: " (running)", false: " (stopped)"}[status.Running])
-	p.row("Recovery:", map[bool]string{true: "complete", false: "not complete"}[status.Ready])
+	p.row("Recovery:", map[bool]string{true: "complete", false: "not complete"}[status.Ready || status.RecoveryComplete])
 	p.row("Active:", strconv.Itoa(status.Counts[ops.Active]))
 	p.row("In doubt:", strconv.Itoa(status.Counts[ops.InDoubt]))
 	p.row("Heuristic:", strconv.Itoa(status.Counts[ops.Heuristic]))
@@ -52,6 +54,10 @@ func printStatus(p *printer, status ops.Status) {
 	}
 	for _, problem := range status.Problems {
 		p.row("Problem:", cmp.Or(problem.Resource, "the log")+": "+problem.Error)
+	}
+	for _, c := range status.Conditions {
+		label := map[bool]string{true: "Needs an operator:", false: "Retrying:"}[c.NeedsOperator]
+		p.row(label, fmt.Sprintf("%s: %s, for %v: %s", c.Resource, c.Task, status.Time.Sub(c.Since).Round(time.Second), c.Error))
 	}
 	if status.Counts[ops.InDoubt]+status.Counts[ops.Heuristic]+status.Counts[ops.Stranger] > 0 {
 		p.line("")

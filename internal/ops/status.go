@@ -20,8 +20,10 @@ type Status struct {
 	Time    time.Time `json:"time"`
 	Node    string    `json:"node"`
 	Running bool      `json:"running"`
-	// Ready says that recovery is complete.
-	Ready bool `json:"ready"`
+	// Ready says that recovery is complete, and that there is no condition which waiting can cure.
+	Ready            bool        `json:"ready"`
+	RecoveryComplete bool        `json:"recovery_complete"`
+	Conditions       []Condition `json:"conditions"`
 	// Loss, if set, is what an operator has to accept before durable entries are served.
 	Loss         string        `json:"loss,omitempty"`
 	Problems     []Problem     `json:"problems"`
@@ -36,6 +38,15 @@ type Status struct {
 type Problem struct {
 	Resource string `json:"resource"`
 	Error    string `json:"error"`
+}
+
+// Condition is a background task that is failing or has fallen behind.
+type Condition struct {
+	Resource      string    `json:"resource"`
+	Task          string    `json:"task"`
+	Since         time.Time `json:"since"`
+	Error         string    `json:"error"`
+	NeedsOperator bool      `json:"needs_operator"`
 }
 
 // State is why a transaction is listed.
@@ -115,7 +126,7 @@ type Event struct {
 // NeedsAttention reports whether anything is unfinished or waits for an operator. Strangers do not count,
 // since a healthy replica's branches are strangers for a moment.
 func (s *Status) NeedsAttention() bool {
-	return !s.Ready || s.Loss != "" || s.Counts[InDoubt]+s.Counts[Heuristic] > 0
+	return !s.Ready || s.Loss != "" || len(s.Conditions)+s.Counts[InDoubt]+s.Counts[Heuristic] > 0
 }
 
 // AddBranch lists a prepared branch, under its transaction if that is listed in the same state.
@@ -175,6 +186,10 @@ func (s *Status) Finish(only string) {
 	s.Problems = append([]Problem{}, s.Problems...)
 	for i := range s.Problems {
 		s.Problems[i].Error = Redact(s.Problems[i].Error)
+	}
+	s.RecoveryComplete, s.Conditions = s.RecoveryComplete || s.Ready, append([]Condition{}, s.Conditions...)
+	for i := range s.Conditions {
+		s.Conditions[i].Error = Redact(s.Conditions[i].Error)
 	}
 }
 
