@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"iter"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/tuple"
+	"github.com/xacache/xacache/xa"
 )
 
 // Read returns a copy of the oldest match, and waits for one until ctx or its transaction ends. No other
@@ -69,7 +71,11 @@ func find[T any](ctx context.Context, s *Space, template Template[T], query tupl
 	if query.Patterns, err = template.selection.patterns(s); err != nil {
 		return nil, s.fail(operation, err)
 	}
+	take := participant.BeginWrite(ctx, xa.FromContext(ctx))
 	entries, err := s.store.Find(ctx, query)
+	if query.Take && len(entries) > 0 {
+		take.End()
+	}
 	if err == nil && len(entries) == 0 && !query.IfExists {
 		err = ErrNoMatch
 	}

@@ -6,7 +6,9 @@ import (
 	"math"
 	"time"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/tuple"
+	"github.com/xacache/xacache/xa"
 )
 
 // Forever asks for a lease that does not expire. [Config.MaxLease] may shorten it like any other.
@@ -42,6 +44,7 @@ func (s *Space) Renew(ctx context.Context, lease Lease, term time.Duration) (Lea
 func (s *Space) Cancel(ctx context.Context, lease Lease) error {
 	err := s.checkOwn(lease)
 	if err == nil {
+		defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
 		err = s.store.Cancel(ctx, lease.ID)
 	}
 	return s.fail("cancel", err)

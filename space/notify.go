@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/tuple"
+	"github.com/xacache/xacache/xa"
 )
 
 // Trigger says which changes to a matching entry are events. Each trigger includes those before it.
@@ -74,6 +76,7 @@ func Notify[T any](ctx context.Context, s *Space, template Template[T], term tim
 		interest.Patterns, err = template.selection.patterns(s)
 	}
 	if err == nil {
+		defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
 		interest, err = s.store.Register(ctx, interest, adapt(s, template, listener))
 	}
 	return s.registration(interest, err)

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/xacache/xacache/internal/lock"
+	"github.com/xacache/xacache/internal/participant"
 )
 
 // Limits on tags.
@@ -114,6 +115,7 @@ func (e *Engine) Invalidate(ctx context.Context, b *Branch, tags []string) error
 	if b == nil {
 		return e.alone(ctx, func(ctx context.Context, b *Branch) error { return e.Invalidate(ctx, b, tags) }, lastStep{})
 	}
+	defer participant.BeginWrite(ctx, b.tx).End()
 	if err := b.lockForWork(true); err != nil {
 		return err
 	}
