@@ -15,10 +15,12 @@ const (
 	databaseDenied     = 1044
 	unknownDatabase    = 1049
 	serverShutdown     = 1053
+	unknownColumn      = 1054
 	duplicateKey       = 1062
 	unknownThread      = 1094
 	killDenied         = 1095
 	tableDenied        = 1142
+	columnDenied       = 1143
 	unknownTable       = 1146
 	firstNetworkError  = 1152
 	lastNetworkError   = 1161

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/xacache/xacache/internal/participant"
@@ -34,6 +35,7 @@ type Resource struct {
 	server   atomic.Pointer[server] // nil before the first connection
 	tables   atomic.Pointer[tables] // nil until the schema is known
 	handover handover
+	awaited  sync.Map // txid.Run to [][]string: the sessions that an anonymous run found at first
 }
 
 var _ sqlresource.Database = (*Resource)(nil)

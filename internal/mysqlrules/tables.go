@@ -5,19 +5,23 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/txid"
 )
 
 // tables is a sqlresource.Tables. Its names are quoted and qualified, because a branch may change its database.
-type tables struct{ records, watermarks string }
+type tables struct {
+	sqlresource.TrimState
+	records, watermarks string
+}
 
 func tablesIn(schema string) *tables {
 	if schema != "" {
 		schema = identifier(schema) + "."
 	}
-	return &tables{schema + sqlresource.RecordsTable, schema + sqlresource.WatermarksTable}
+	return &tables{records: schema + sqlresource.RecordsTable, watermarks: schema + sqlresource.WatermarksTable}
 }
 
 // DDL returns the statements that create the tables in a database, or with "" in the current one.
@@ -75,18 +79,17 @@ func (t *tables) Enroll(ctx context.Context, conn sqlresource.Conn, run txid.Run
 	if err := t.create(ctx, conn); err != nil {
 		return err
 	}
-	if run.Anonymous {
-		reply, err := conn.Query(ctx, fmt.Sprintf("select owner from %s where anonymous and owner <> %s and trimmed_at < utc_timestamp() - interval 1 day",
-			t.watermarks, literal(run.Owner())))
-		for i := 0; i < len(reply.Rows) && err == nil; i++ {
-			err = t.Retire(ctx, conn, reply.Rows[i][0])
-		}
-		if err != nil {
-			return t.Explain(err)
-		}
-	}
 	_, err := conn.Query(ctx, ownMode, ownBegin, t.insertWatermark(run.Owner(), 0)+"owner = owner", ownCommit)
 	return t.Explain(err)
+}
+
+func (t *tables) SelectAbandoned(ctx context.Context, conn sqlresource.Conn, owner string, few bool) (sqlresource.Reply, error) {
+	query := fmt.Sprintf("select owner from %s w where anonymous and owner <> %s and trimmed_at < utc_timestamp() - interval 1 day",
+		t.watermarks, literal(owner))
+	if few {
+		query += fmt.Sprintf(" and (select seq from %s r where r.owner = w.owner limit 1 offset %d) is null", t.records, sqlresource.FewRecords)
+	}
+	return conn.Query(ctx, fmt.Sprintf("%s limit %d", query, sqlresource.MaxAbandoned))
 }
 
 // create makes whatever is missing. If nothing is, it needs no right to create.
@@ -128,11 +131,14 @@ func (t *tables) BeginTrim(ctx context.Context, conn sqlresource.Conn, trim sqlr
 }
 
 func (t *tables) doomed(trim sqlresource.Trim) string {
-	clauses := fmt.Sprintf(" from %s where owner = %s and seq <= %d", t.records, literal(trim.Owner), sqlresource.Bigint(trim.Through))
+	condition := fmt.Sprintf("seq between %d and %d", sqlresource.Bigint(trim.First), sqlresource.Bigint(trim.Through))
 	if len(trim.Keep) > 0 {
-		clauses += " and seq not in (" + trim.KeepList() + ")"
+		condition += " and seq not in (" + sqlresource.List(trim.Keep) + ")"
 	}
-	return clauses + " order by seq"
+	if len(trim.Released) > 0 {
+		condition += " or seq in (" + sqlresource.List(trim.Released) + ")"
+	}
+	return fmt.Sprintf(" from %s where owner = %s and (%s) order by seq", t.records, literal(trim.Owner), condition)
 }
 
 func (t *tables) CommitTrim(ctx context.Context, conn sqlresource.Conn, trim sqlresource.Trim, doomed sqlresource.Reply) error {
@@ -163,6 +169,13 @@ func (t *tables) IsMissing(err error) bool {
 func isDenied(err error) bool {
 	number := errorNumber(err)
 	return number == tableDenied || number == databaseDenied
+}
+
+func (t *tables) MarkIncurable(err error) error {
+	if number := errorNumber(err); isDenied(err) || t.IsMissing(err) || number == columnDenied || number == unknownColumn {
+		return health.NeedsOperator(err)
+	}
+	return err
 }
 
 func (t *tables) Explain(err error) error {

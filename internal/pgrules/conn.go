@@ -66,12 +66,15 @@ const (
 		"or pg_catalog.set_config('idle_in_transaction_session_timeout', '30s', true) is null " +
 		"or case when pg_catalog.current_setting('transaction_timeout', true) <> '0' " +
 		"then pg_catalog.set_config('transaction_timeout', '0', true) is null end"
+
+	// preferIndexes keeps the statistics of a table that is usually empty from leading to a scan of a full one.
+	preferIndexes = "select where pg_catalog.set_config('enable_seqscan', 'off', true) is null or pg_catalog.set_config('jit', 'off', true) is null"
 )
 
 // read runs one query, in a fresh snapshot.
 func (r *Resource) read(ctx context.Context, query string) (reply Reply, err error) {
 	err = r.Own(ctx, func(conn Conn) error {
-		reply, err = conn.Query(ctx, beginRead, query, "commit")
+		reply, err = conn.Query(ctx, beginRead, OwnTimeouts, query, "commit")
 		return err
 	})
 	return reply, err

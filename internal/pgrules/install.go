@@ -17,13 +17,13 @@ type tableSet struct {
 // takes no lock. The purpose and the grants are for the error of a role that lacks that right.
 func (t *tables) install(ctx context.Context, conn Conn, purpose, grants string, sets ...tableSet) error {
 	query := t.selectPresent(sets)
-	present, err := conn.Query(ctx, beginRead, query, "commit")
+	present, err := conn.Query(ctx, beginRead, OwnTimeouts, query, "commit")
 	if err != nil || t.missingDDL(present, sets) == "" {
 		return err
 	}
 	// IF NOT EXISTS does not make concurrent creation safe; the lock does. All sets share it, since any may
 	// create the schema.
-	if present, err = conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records), query); err != nil {
+	if present, err = conn.Query(ctx, beginWrite, flushCommit, OwnTimeouts, exclusively(t.lockName), query); err != nil {
 		return err
 	}
 	ddl := t.missingDDL(present, sets)
@@ -41,12 +41,12 @@ func (t *tables) selectPresent(sets []tableSet) string {
 		names = append(names, set.names...)
 	}
 	return fmt.Sprintf("select relname::text from pg_catalog.pg_namespace n left join pg_catalog.pg_class "+
-		"on relnamespace = n.oid and relname in ('%s') where nspname = %s", strings.Join(names, "', '"), QuoteText(t.schema))
+		"on relnamespace = n.oid and relname in ('%s') where nspname = %s", strings.Join(names, "', '"), t.spelling.Literal)
 }
 
 func (t *tables) missingDDL(present Reply, sets []tableSet) (ddl string) {
 	if len(present.Rows) == 0 {
-		ddl = "create schema if not exists " + QuoteName(t.schema) + ";\n"
+		ddl = "create schema if not exists " + t.spelling.Identifier + ";\n"
 	}
 	absent := func(name string) bool {
 		return !slices.ContainsFunc(present.Rows, func(row []string) bool { return row[0] == name })
@@ -62,7 +62,7 @@ func (t *tables) missingDDL(present Reply, sets []tableSet) (ddl string) {
 // grants returns the statements that let a role use the tables of commit records, and others.
 func (t *tables) grants(others ...string) string {
 	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s to the_role;",
-		QuoteName(t.schema), strings.Join(append([]string{t.records, t.watermarks}, others...), ", "))
+		t.spelling.Identifier, strings.Join(append([]string{t.records, t.watermarks}, others...), ", "))
 }
 
 func withRemedy(err error, script string) error {

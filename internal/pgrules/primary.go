@@ -3,6 +3,7 @@ package pgrules
 import (
 	"context"
 	"fmt"
+	"slices"
 )
 
 // askPrimary is read for a question that a standby would answer wrongly: it has none of the primary's
@@ -16,8 +17,8 @@ func (r *Resource) askPrimary(ctx context.Context, query string) (reply Reply, e
 }
 
 // onPrimary relies on a standby's refusal to begin a transaction that could write.
-func onPrimary(ctx context.Context, conn Conn, query string) (Reply, error) {
-	reply, err := conn.Query(ctx, beginWrite, query, "commit")
+func onPrimary(ctx context.Context, conn Conn, statements ...string) (Reply, error) {
+	reply, err := conn.Query(ctx, slices.Concat([]string{beginWrite, OwnTimeouts}, statements, []string{"commit"})...)
 	if sqlState(err) == featureNotSupported {
 		conn.Interrupt(ctx) // a new connection may find the primary
 		err = fmt.Errorf("%w; this server is a standby, and only the primary knows what has committed: "+

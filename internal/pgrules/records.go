@@ -14,6 +14,9 @@ import (
 const (
 	// vacuumAfterBytes of deleted records, Trim vacuums. Autovacuum alone comes once a minute at best.
 	vacuumAfterBytes = 4 << 20
+	// vacuumAfterFraction makes Trim also wait for that part of the table's size. A vacuum reads every row that an
+	// old snapshot keeps, so at a fixed interval the work would grow with the square of their number.
+	vacuumAfterFraction = 4
 	// recordOverhead is about what a record takes in the table and its index, beside its data.
 	recordOverhead = 100
 )
@@ -38,14 +41,17 @@ func (t *tables) Enroll(ctx context.Context, conn Conn, run txid.Run) error {
 	if err := t.create(ctx, conn); err != nil {
 		return err
 	}
-	script := []string{beginWrite, flushCommit, limitIdling, t.insertWatermark(run.Owner(), 0) + "nothing"}
-	if run.Anonymous {
-		script = append(script, fmt.Sprintf("with gone as (delete from %s where anonymous and owner <> %s "+
-			"and trimmed_at < pg_catalog.now() - interval '1 day' returning owner) "+
-			"delete from %s where owner in (select owner from gone)", t.watermarks, QuoteText(run.Owner()), t.records))
-	}
-	_, err := conn.Query(ctx, append(script, "commit")...)
+	_, err := conn.Query(ctx, beginWrite, flushCommit, OwnTimeouts, t.insertWatermark(run.Owner(), 0)+"nothing", "commit")
 	return t.Explain(err)
+}
+
+func (t *tables) SelectAbandoned(ctx context.Context, conn Conn, owner string, few bool) (Reply, error) {
+	query := fmt.Sprintf("select owner from %s w where anonymous and owner <> %s and trimmed_at < pg_catalog.now() - interval '1 day'",
+		t.watermarks, QuoteText(owner))
+	if few {
+		query += fmt.Sprintf(" and not exists (select from %s r where r.owner = w.owner offset %d)", t.records, sqlresource.FewRecords)
+	}
+	return conn.Query(ctx, beginRead, OwnTimeouts, fmt.Sprintf("%s limit %d", query, sqlresource.MaxAbandoned), "commit")
 }
 
 // insertWatermark returns a statement that lacks only the action on a conflict.
@@ -55,14 +61,14 @@ func (t *tables) insertWatermark(owner string, watermark uint64) string {
 }
 
 func (t *tables) Select(ctx context.Context, conn Conn, owner string, first, last uint64) (Reply, error) {
-	return onPrimary(ctx, conn, fmt.Sprintf("select kind, seq::text, data from ("+
+	return onPrimary(ctx, conn, preferIndexes, fmt.Sprintf("select kind, seq::text, data from ("+
 		"select 'watermark' as kind, watermark as seq, '' as data from %[1]s where owner = %[3]s union all "+
 		"select 'record', seq, pg_catalog.encode(data, 'hex') from %[2]s where owner = %[3]s and seq between %[4]d and %[5]d"+
 		") as page order by page.seq", t.watermarks, t.records, QuoteText(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)))
 }
 
 func (t *tables) BeginTrim(ctx context.Context, conn Conn, trim sqlresource.Trim) (Reply, error) {
-	return conn.Query(ctx, beginWrite, flushCommit, limitIdling, exclusively(t.records+trim.Owner), t.deleteRecords(trim))
+	return conn.Query(ctx, beginWrite, flushCommit, OwnTimeouts, preferIndexes, exclusively(t.lockName+trim.Owner), t.deleteRecords(trim))
 }
 
 func (t *tables) CommitTrim(ctx context.Context, conn Conn, trim sqlresource.Trim, deleted Reply) error {
@@ -76,24 +82,40 @@ func (t *tables) CommitTrim(ctx context.Context, conn Conn, trim sqlresource.Tri
 			garbage += size + recordOverhead
 		}
 	}
-	if t.garbage.Add(garbage) >= vacuumAfterBytes {
-		t.garbage.Store(0)
-		_, _ = conn.Query(ctx, "vacuum (skip_locked) "+t.records) // if this role may not, autovacuum will
+	if t.garbage.Add(garbage) >= max(vacuumAfterBytes, t.sizeAtVacuum.Load()/vacuumAfterFraction) {
+		t.vacuum(ctx, conn)
 	}
 	return nil
 }
 
+// vacuum ignores errors, since autovacuum does the same work later.
+func (t *tables) vacuum(ctx context.Context, conn Conn) {
+	t.garbage.Store(0)
+	reply, _ := conn.Query(ctx, "select pg_catalog.pg_total_relation_size("+oidOf(t.records)+")::text")
+	size, _ := strconv.ParseInt(reply.Value(), 10, 64)
+	t.sizeAtVacuum.Store(size)
+	_, _ = conn.Query(ctx, "vacuum (skip_locked) "+t.records)
+}
+
 // deleteRecords returns a statement whose rows are the watermark and each deleted record with its size.
 func (t *tables) deleteRecords(trim sqlresource.Trim) string {
-	return fmt.Sprintf("with deleted as (delete from %[2]s where owner = %[3]s and seq <= %[4]d and seq <> all ('{%[5]s}'::int8[]) "+
-		"returning seq, pg_catalog.octet_length(data) as size) select kind, seq::text, size::text from ("+
+	deletion := func(condition string) string {
+		return fmt.Sprintf("(delete from %s where owner = %s and %s returning seq, pg_catalog.octet_length(data) as size)",
+			t.records, QuoteText(trim.Owner), condition)
+	}
+	// NOT IN with a subquery is hashed, where a comparison with an array may go through the array for each row.
+	passed := deletion(fmt.Sprintf("seq between %d and %d and seq not in (select pg_catalog.unnest('{%s}'::int8[]))",
+		sqlresource.Bigint(trim.First), sqlresource.Bigint(trim.Through), sqlresource.List(trim.Keep)))
+	released := deletion("seq = any ('{" + sqlresource.List(trim.Released) + "}'::int8[])")
+	return fmt.Sprintf("with passed as %s, released as %s select kind, seq::text, size::text from ("+
 		"select case when trimmed_at > pg_catalog.now() - interval '1 hour' then 'recent' else 'old' end as kind, "+
-		"watermark as seq, 0 as size from %[1]s where owner = %[3]s union all select 'record', seq, size from deleted"+
-		") as page order by page.seq", t.watermarks, t.records, QuoteText(trim.Owner), sqlresource.Bigint(trim.Through), trim.KeepList())
+		"watermark as seq, 0 as size from %s where owner = %s union all "+
+		"select 'record', seq, size from passed union all select 'record', seq, size from released"+
+		") as page order by page.seq", passed, released, t.watermarks, QuoteText(trim.Owner))
 }
 
 func (t *tables) Retire(ctx context.Context, conn Conn, owner string) error {
 	where := " where owner = " + QuoteText(owner)
-	_, err := conn.Query(ctx, beginWrite, flushCommit, "delete from "+t.records+where, "delete from "+t.watermarks+where, "commit")
+	_, err := conn.Query(ctx, beginWrite, flushCommit, OwnTimeouts, "delete from "+t.records+where, "delete from "+t.watermarks+where, "commit")
 	return err
 }

@@ -37,7 +37,7 @@ var _ sqlresource.Database = (*Resource)(nil)
 func New(config Config) *Resource {
 	r := &Resource{config: config}
 	r.Resource = sqlresource.New(config.Config, r)
-	if config.Schema != "" {
+	if config.Schema != "" && isASCII(config.Schema) {
 		r.tables.Store(tablesIn(config.Schema))
 	}
 	return r

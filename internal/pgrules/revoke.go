@@ -98,9 +98,9 @@ func (r *Resource) Dismiss(ctx context.Context, id txid.Node) error {
 	for {
 		var lock uint64
 		_, err := r.onRoster(ctx, func(t *tables) []string {
-			lock = lockKey(t.records + id.String())
+			lock = lockKey(t.lockName + id.String())
 			owner := fmt.Sprintf(" where owner = '%v'", id)
-			return []string{beginWrite, flushCommit, limitWaiting, exclusively(t.records + id.String()),
+			return []string{beginWrite, flushCommit, limitWaiting, exclusively(t.lockName + id.String()),
 				fmt.Sprintf("delete from %s where id = '%v'", t.roster, id), "delete from " + t.records + owner, "delete from " + t.watermarks + owner}
 		})
 		if sqlState(err) != lockNotAvailable {
@@ -120,13 +120,14 @@ func (r *Resource) ReleaseNode(ctx context.Context, id txid.Node) error {
 	return r.release(ctx, fmt.Sprintf("transaction like '%v-%%'", id), false)
 }
 
-// Strays is participant.RosterTable's. It steps through the index from owner to owner.
+// Strays is participant.RosterTable's. It searches the index only between the enrolled owners, and so never reads
+// their records, of which an old snapshot may keep any number.
 func (r *Resource) Strays(ctx context.Context) ([]participant.Record, error) {
 	reply, err := r.onRoster(ctx, func(t *tables) []string {
-		return []string{beginRead, fmt.Sprintf("with recursive owners (name) as (select min(owner) from %[1]s union all "+
-			"select (select min(owner) from %[1]s where owner > name) from owners where name is not null) "+
-			"select (select pg_catalog.encode(data, 'hex') from %[1]s where owner = name limit 1) from owners "+
-			"where name is not null and not exists (select from %[2]s where owner = name)", t.records, t.watermarks)}
+		return []string{beginRead, preferIndexes, fmt.Sprintf("with gaps as (select owner as low, pg_catalog.lead(owner, 1, '~') over (order by owner) as high "+
+			"from (select owner from %[2]s union all select '') as enrolled) "+
+			"select pg_catalog.encode(data, 'hex') from gaps, "+
+			"lateral (select distinct on (owner) data from %[1]s where owner > low and owner < high order by owner) as strays", t.records, t.watermarks)}
 	})
 	if err != nil {
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/sqlresource"
 )
 
@@ -17,15 +18,23 @@ const (
 
 // tables is a sqlresource.Tables. Its names are quoted and qualified.
 type tables struct {
+	sqlresource.TrimState
 	schema              string // as it is, without quotes
+	spelling            Spelling
 	records, watermarks string
 	roster              string
 	insert, checked     string
-	garbage             atomic.Int64 // bytes of records deleted since the last vacuum
+	// lockName is what the keys of our advisory locks are made from. Every version must make the same.
+	lockName string
+
+	garbage      atomic.Int64 // bytes of records deleted since the last vacuum
+	sizeAtVacuum atomic.Int64 // of the table of records, in bytes
 }
 
-func tablesIn(schema string) *tables {
-	t := &tables{schema: schema}
+func tablesIn(schema string) *tables { return tablesSpelt(schema, spellAsTyped(schema)) }
+
+func tablesSpelt(schema string, spelling Spelling) *tables {
+	t := &tables{schema: schema, spelling: spelling, lockName: QuoteName(schema) + "." + recordsTable}
 	t.records, t.watermarks, t.roster = t.qualified(recordsTable), t.qualified(watermarksTable), t.qualified(RosterTable)
 	t.insert = "insert into " + t.records + " (owner, seq, data) values ($1, case when " + flushed + " then $2::int8 end, $3)"
 	t.checked = t.checkedInsert()
@@ -36,7 +45,12 @@ func (t *tables) qualified(name string) string {
 	if t.schema == "" {
 		return name
 	}
-	return QuoteName(t.schema) + "." + name
+	return t.spelling.Identifier + "." + name
+}
+
+// oidOf returns an expression for a table's oid. It takes no lock, and needs the name only as an identifier.
+func oidOf(table string) string {
+	return "(select typrelid from pg_catalog.pg_type where oid = pg_catalog.pg_typeof(null::" + table + "))"
 }
 
 // DDL returns the statements that create the tables in schema, or with "" in the current one.
@@ -45,6 +59,10 @@ func DDL(schema string) string { return tablesIn(schema).recordSet().ddl }
 // recordSet suits a queue. Vacuum comes after a fixed number of deletions, and does not give pages back,
 // because that takes a lock that stalls commits. Records live too briefly to repay compression.
 func (t *tables) recordSet() tableSet {
+	// ALTER TABLE waits for every open commit and stalls the later ones, even if it changes nothing. The block is
+	// on one line for the migration tools that split a script at each line that ends with a semicolon.
+	uncompressed := "do " + DollarQuote(fmt.Sprintf(" begin if exists (select from pg_catalog.pg_attribute where attrelid = %s "+
+		"and attname = 'data' and attstorage <> 'e') then alter table %s alter data set storage external; end if; end ", oidOf(t.records), t.records))
 	return tableSet{[]string{recordsTable, watermarksTable}, `create table if not exists ` + t.records + ` (
   owner text collate "C" not null,
   seq bigint not null,
@@ -54,7 +72,7 @@ func (t *tables) recordSet() tableSet {
   autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000,
   autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false
 );
-alter table ` + t.records + ` alter data set storage external;
+` + uncompressed + `;
 create table if not exists ` + t.watermarks + ` (
   owner text collate "C" primary key,
   watermark bigint not null,
@@ -72,14 +90,22 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	if t := r.tables.Load(); t != nil {
 		return t, nil
 	}
-	reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
+	schema := r.config.Schema
+	if schema == "" {
+		reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
+		if err != nil {
+			return nil, err
+		}
+		if schema = reply.Value(); schema == "" {
+			return nil, health.NeedsOperator(fmt.Errorf(
+				"%s has no schema for its commit records, because the search_path names none that exists; set Schema in its config", r.Name()))
+		}
+	}
+	spelling, err := r.Spell(ctx, schema)
 	if err != nil {
 		return nil, err
 	}
-	if reply.Value() == "" {
-		return nil, fmt.Errorf("%s has no schema for its commit records, because the search_path names none that exists; set Schema in its config", r.Name())
-	}
-	r.tables.CompareAndSwap(nil, tablesIn(reply.Value()))
+	r.tables.CompareAndSwap(nil, tablesSpelt(schema, spelling))
 	return r.tables.Load(), nil
 }
 
@@ -101,6 +127,8 @@ func (t *tables) Explain(err error) error {
 	}
 	return explainChecked(err)
 }
+
+func (t *tables) MarkIncurable(err error) error { return MarkIncurable(err) }
 
 func (t *tables) IsMissing(err error) bool {
 	state := sqlState(err)

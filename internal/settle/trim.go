@@ -3,6 +3,7 @@ package settle
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/xacache/xacache/internal/logstore"
@@ -10,10 +11,14 @@ import (
 	"github.com/xacache/xacache/internal/step"
 )
 
+// trimBatch is the most records that one transaction of Trim deletes.
+const trimBatch = 2000
+
 var errMismatch = errors.New("the commit records are not those that were written")
 
-// Trim deletes the finished records. It also checks that the database still has all it committed, and so
-// is worth calling when there are none. Examine must have succeeded.
+// Trim deletes the finished records, in batches, so that a call which runs out of time has still made progress.
+// It also checks that the database still has all it committed, and so is worth calling when there are none.
+// Examine must have succeeded.
 func (l *Ledger) Trim(ctx context.Context) error {
 	state, enrolled := l.snapshot()
 	if behind := l.node.Frozen(); behind != nil || !enrolled || !state.Active {
@@ -41,23 +46,60 @@ func (l *Ledger) trim(ctx context.Context, state logstore.DatabaseState) error {
 		}
 		step.Pass(l.node.Hook, step.TrimSynced)
 	}
-	err := l.resource.Database.Trim(ctx, l.Owner(), through, keep, func(before participant.Page) error {
+	left, watermark := doomed, state.Watermark
+	defer func() { l.forget(doomed[:len(doomed)-len(left)]) }()
+	for {
+		next := nextTrimBatch(left, keep, watermark, through)
+		switch err := l.deleteBatch(ctx, next, watermark); {
+		case err != nil && len(left) > trimBatch:
+			return fmt.Errorf("%d finished commit records have yet to be deleted: %w", len(left), err)
+		case err != nil, len(left) == 0:
+			return err
+		}
+		step.Pass(l.node.Hook, step.TrimDeleted)
+		left, watermark = left[len(next.doomed):], next.through
+		err := l.save(false, func(state *logstore.DatabaseState, batch *logstore.Batch) {
+			state.Watermark, state.Kept = next.through, next.keep
+			if batch != nil {
+				batch.DropMarks(l.resource.Name, next.through, next.keep)
+			}
+		})
+		if err != nil || len(left) == 0 {
+			return err
+		}
+	}
+}
+
+// trimStep is one transaction of a Trim: the next watermark, and in order the records up to it that go and that stay.
+type trimStep struct {
+	through      uint64
+	doomed, keep []uint64
+}
+
+// nextTrimBatch returns the first step of a plan, for a database that has reached the watermark.
+func nextTrimBatch(doomed, keep []uint64, watermark, through uint64) trimStep {
+	if len(doomed) <= trimBatch {
+		return trimStep{through, doomed, keep}
+	}
+	// Records that were parked may lie below the watermark, which cannot go back. Those past the batch stay for now.
+	through = max(watermark, doomed[trimBatch-1])
+	keep = slices.Concat(upTo(keep, through), upTo(doomed[trimBatch:], through))
+	slices.Sort(keep)
+	return trimStep{through, doomed[:trimBatch], keep}
+}
+
+func upTo(sorted []uint64, last uint64) []uint64 {
+	end, _ := slices.BinarySearch(sorted, last+1)
+	return sorted[:end]
+}
+
+func (l *Ledger) deleteBatch(ctx context.Context, next trimStep, watermark uint64) error {
+	return l.resource.Database.Trim(ctx, l.Owner(), next.through, next.keep, func(before participant.Page) error {
 		// A watermark that went back would pass for lost commits, so this must never lower it.
-		if !before.Enrolled || before.Watermark < state.Watermark || before.Watermark > through || len(missing(doomed, before)) > 0 {
+		if !before.Enrolled || before.Watermark < watermark || before.Watermark > next.through || len(missing(next.doomed, before)) > 0 {
 			return errMismatch
 		}
 		return nil
-	})
-	if err != nil || len(doomed) == 0 {
-		return err
-	}
-	step.Pass(l.node.Hook, step.TrimDeleted)
-	l.forget(doomed)
-	return l.save(false, func(next *logstore.DatabaseState, batch *logstore.Batch) {
-		next.Watermark, next.Kept = through, keep
-		if batch != nil {
-			batch.DropMarks(l.resource.Name, through, keep)
-		}
 	})
 }
 

@@ -18,6 +18,12 @@ const (
 	WatermarksTable = "xacache_watermarks"
 )
 
+// The limits of one clean-up after anonymous owners.
+const (
+	MaxAbandoned = 16
+	FewRecords   = 1000
+)
+
 // Tables is a dialect's SQL for participant.RecordTable.
 //
 // Its replies have a row for the watermark and one for each record, the records in order. A row is a kind,
@@ -26,6 +32,10 @@ const (
 type Tables interface {
 	Enroll(ctx context.Context, conn Conn, run txid.Run) error
 	Retire(ctx context.Context, conn Conn, owner string) error
+
+	// SelectAbandoned returns up to MaxAbandoned anonymous owners, other than this one, that have not trimmed for
+	// a day. With few, it leaves out those that have more than FewRecords.
+	SelectAbandoned(ctx context.Context, conn Conn, owner string, few bool) (Reply, error)
 
 	// Select gives each record's data in hexadecimal.
 	Select(ctx context.Context, conn Conn, owner string, first, last uint64) (Reply, error)
@@ -39,22 +49,10 @@ type Tables interface {
 	IsMissing(err error) bool
 	// Explain adds the remedy to an error about the tables, and returns any other, or nil, as it is.
 	Explain(err error) error
-}
+	// MarkIncurable marks an error with health.NeedsOperator if waiting cannot cure it.
+	MarkIncurable(err error) error
 
-// Trim is the arguments of participant.RecordTable's Trim.
-type Trim struct {
-	Owner   string
-	Through uint64
-	Keep    []uint64
-}
-
-// KeepList returns Keep with commas between.
-func (t Trim) KeepList() string {
-	kept := make([]string, len(t.Keep))
-	for i, seq := range t.Keep {
-		kept[i] = strconv.FormatInt(Bigint(seq), 10)
-	}
-	return strings.Join(kept, ",")
+	trimState() *TrimState
 }
 
 // IsAnonymous reads the form that txid.Run.Owner gives.
@@ -74,7 +72,23 @@ func (r *Resource) withTables(ctx context.Context, use func(Tables, Conn) error)
 
 // Enroll is participant.RecordTable's.
 func (r *Resource) Enroll(ctx context.Context, run txid.Run) error {
-	return r.withTables(ctx, func(t Tables, conn Conn) error { return t.Enroll(ctx, conn, run) })
+	return r.withTables(ctx, func(t Tables, conn Conn) error {
+		if err := t.Enroll(ctx, conn, run); err != nil || !run.Anonymous {
+			return err
+		}
+		// A commit may be waiting for this, so an owner with many records is left to Trim.
+		return retireAbandoned(ctx, t, conn, run.Owner(), true)
+	})
+}
+
+// retireAbandoned deletes what anonymous owners have left. Each goes in one transaction, so that one which was only
+// paused finds itself not enrolled, and never takes a missing record for a rollback.
+func retireAbandoned(ctx context.Context, t Tables, conn Conn, self string, few bool) error {
+	reply, err := t.SelectAbandoned(ctx, conn, self, few)
+	for i := 0; i < len(reply.Rows) && err == nil; i++ {
+		err = t.Retire(ctx, conn, reply.Rows[i][0])
+	}
+	return t.Explain(err)
 }
 
 // ReadRecords is participant.RecordTable's.
@@ -114,39 +128,10 @@ func pageOf(reply Reply, withData bool) (page participant.Page, recent bool, err
 	return page, recent, nil
 }
 
-// Trim is participant.RecordTable's.
-func (r *Resource) Trim(ctx context.Context, owner string, through uint64, keep []uint64, check func(participant.Page) error) error {
-	trim := Trim{owner, through, keep}
-	return r.withTables(ctx, func(t Tables, conn Conn) error {
-		reply, err := t.BeginTrim(ctx, conn, trim)
-		if t.IsMissing(err) {
-			if err := check(participant.Page{}); err != nil {
-				return err
-			}
-		}
-		if err != nil {
-			return fmt.Errorf("delete commit records: %w", t.Explain(err))
-		}
-		earlier, recent, err := pageOf(reply, false)
-		if err != nil {
-			return err
-		}
-		if err := check(earlier); err != nil {
-			return err
-		}
-		if len(earlier.Records) == 0 && earlier.Watermark == through && (recent || !IsAnonymous(owner)) {
-			return nil
-		}
-		if err := t.CommitTrim(ctx, conn, trim, reply); err != nil {
-			return fmt.Errorf("delete commit records: %w", t.Explain(err))
-		}
-		return nil
-	})
-}
-
 // Retire is participant.RecordTable's.
 func (r *Resource) Retire(ctx context.Context, owner string) error {
 	return r.withTables(ctx, func(t Tables, conn Conn) error {
+		t.trimState().cursor.Store(nil) // an owner that enrols again starts from zero
 		if err := t.Retire(ctx, conn, owner); !t.IsMissing(err) {
 			return t.Explain(err)
 		}
