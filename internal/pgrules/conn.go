@@ -63,7 +63,7 @@ const (
 	// OwnTimeouts follows the BEGIN of housekeeping, and returns no row. It replaces the timeouts that the role
 	// has for the application's work, and keeps a client that has vanished from holding our locks for good.
 	OwnTimeouts = "select where pg_catalog.set_config('statement_timeout', '1min', true) is null " +
-		"or pg_catalog.set_config('idle_in_transaction_session_timeout', '30s', true) is null " +
+		"or pg_catalog.set_config('idle_in_transaction_session_timeout', '4s', true) is null " +
 		"or case when pg_catalog.current_setting('transaction_timeout', true) <> '0' " +
 		"then pg_catalog.set_config('transaction_timeout', '0', true) is null end"
 

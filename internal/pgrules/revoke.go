@@ -40,7 +40,7 @@ func (r *Resource) CommitApart(ctx context.Context, xid xa.Xid, owner string, re
 		if err != nil {
 			return err
 		}
-		if _, err := conn.Query(ctx, beginWrite, lockText(xid)); err != nil {
+		if _, err := conn.Query(ctx, beginWrite, OwnTimeouts, lockText(xid)); err != nil {
 			return err
 		}
 		_, err = conn.(Committer).Commit(ctx, insert)
