@@ -1,6 +1,9 @@
 package lock
 
-import "slices"
+import (
+	"math/bits"
+	"slices"
+)
 
 // holderScan is how many holders are searched faster without an index.
 const holderScan = 64
@@ -14,9 +17,9 @@ func (h hold) blocks(want hold) bool { return h.owner != want.owner && h.mode.ex
 
 // holders are those of one lock. A whole may have thousands, and one more must not cost a search of them all.
 type holders struct {
-	list  []hold
-	index map[*Owner]int // once there are many
-	modes Mode           // at least those that are held
+	list   []hold
+	index  map[*Owner]int // once there are many
+	counts [4]int32       // of the holders in each single mode
 }
 
 func (h *holders) find(owner *Owner) int {
@@ -32,26 +35,34 @@ func (h *holders) find(owner *Owner) int {
 func (h *holders) has(owner *Owner) bool { return h.find(owner) >= 0 }
 
 func (h *holders) block(want hold) bool {
-	if !h.modes.excludes(want.mode) {
-		return false
-	}
-	var modes Mode
-	for _, held := range h.list {
-		if held.blocks(want) {
+	for bit, count := range h.counts {
+		mode := Mode(1) << bit
+		if count == 0 || !mode.excludes(want.mode) {
+			continue
+		}
+		if count > 1 {
 			return true
 		}
-		modes |= held.mode
+		if i := h.find(want.owner); i < 0 || h.list[i].mode&mode == 0 {
+			return true
+		}
 	}
-	h.modes = modes
 	return false
 }
 
+func (h *holders) count(modes Mode, change int32) {
+	for ; modes != 0; modes &= modes - 1 {
+		h.counts[bits.TrailingZeros8(uint8(modes))] += change
+	}
+}
+
 func (h *holders) add(want hold) {
-	h.modes |= want.mode
 	if i := h.find(want.owner); i >= 0 {
+		h.count(want.mode&^h.list[i].mode, 1)
 		h.list[i].mode |= want.mode
 		return
 	}
+	h.count(want.mode, 1)
 	h.list = append(h.list, want)
 	if h.index != nil {
 		h.index[want.owner] = len(h.list) - 1
@@ -69,13 +80,14 @@ func (h *holders) remove(owner *Owner) bool {
 	if i < 0 {
 		return false
 	}
+	h.count(h.list[i].mode, -1)
 	if h.index != nil {
 		h.index[h.list[last].owner] = i
 		delete(h.index, owner)
 	}
 	h.list[i], h.list[last] = h.list[last], hold{}
 	if h.list = h.list[:last]; last == 0 {
-		h.index, h.modes = nil, 0
+		h.index = nil
 	}
 	return true
 }

@@ -42,19 +42,16 @@ func (o *Owner) party() any {
 
 // Lock is granted in the order of asking, except that a holder that asks for more goes first.
 // Its zero value is free. The caller provides the mutex that protects it.
+//
+// While it has waiters it changes only under the mutex of the wait-for graph too, so that a search for a
+// cycle can read it.
 type Lock struct {
 	holders holders
-	queue   []*request
-}
-
-type request struct {
-	hold
-	granted  chan struct{}
-	blockers []any // parties, as they were when the wait began
+	queue   *queue // nil while nobody waits
 }
 
 // Idle reports whether nobody holds the lock or waits for it.
-func (l *Lock) Idle() bool { return len(l.holders.list) == 0 && len(l.queue) == 0 }
+func (l *Lock) Idle() bool { return len(l.holders.list) == 0 && l.queue == nil }
 
 // Written reports whether somebody holds the lock in Write mode.
 func (l *Lock) Written() bool { return len(l.holders.list) == 1 && l.holders.list[0].mode&Write != 0 }
@@ -65,10 +62,17 @@ func (l *Lock) Try(owner *Owner, mode Mode) bool {
 	if l.holders.block(want) {
 		return false
 	}
-	if len(l.queue) > 0 && !l.holders.has(owner) && slices.ContainsFunc(l.queue, func(r *request) bool { return r.blocks(want) }) {
+	if l.queue == nil {
+		l.holders.add(want)
+		return true
+	}
+	if !l.holders.has(owner) && l.queue.blocks(want, l.queue.arrivals+1) {
 		return false
 	}
-	l.holders.add(want)
+	waits.mu.Lock()
+	defer waits.mu.Unlock()
+	l.addHolderLocked(want)
+	l.advanceLocked() // the owner may have a request in the queue, which now goes first
 	return true
 }
 
@@ -78,65 +82,89 @@ func (l *Lock) Acquire(mu *sync.Mutex, owner *Owner, mode Mode, wait func(grante
 	if l.Try(owner, mode) {
 		return nil
 	}
-	r := &request{hold: hold{owner, mode}, granted: make(chan struct{})}
-	place := len(l.queue)
-	if l.holders.has(owner) {
-		place = 0
-	}
-	r.blockers = l.blockers(r.hold, l.queue[:place])
-	if err := waits.add(r); err != nil {
+	r, err := l.enqueue(hold{owner, mode})
+	if err != nil {
 		return err
 	}
-	l.queue = slices.Insert(l.queue, place, r)
 	mu.Unlock()
-	err := wait(r.granted)
+	err = wait(r.granted)
 	mu.Lock()
-	place = slices.Index(l.queue, r)
-	if place < 0 {
+	if r.line == nil {
 		return nil // granted, if only just
 	}
-	l.queue = slices.Delete(l.queue, place, place+1)
-	waits.remove(r)
-	l.advance()
+	waits.mu.Lock()
+	defer waits.mu.Unlock()
+	r.withdrawLocked()
+	l.advanceLocked()
 	return err
 }
 
 // Release gives up whatever owner holds, if anything.
 func (l *Lock) Release(owner *Owner) {
+	if l.queue == nil {
+		l.holders.remove(owner)
+		return
+	}
+	waits.mu.Lock()
+	defer waits.mu.Unlock()
 	if l.holders.remove(owner) {
-		l.advance()
+		waits.removeHoldingLocked(holding{l, owner})
+		l.advanceLocked()
 	}
 }
 
-// advance grants each request that neither a holder nor an earlier request excludes.
-func (l *Lock) advance() {
-	var ahead Mode
-	l.queue = slices.DeleteFunc(l.queue, func(r *request) bool {
-		if ahead.excludes(r.mode) && !l.holders.has(r.owner) || l.holders.block(r.hold) {
-			ahead |= r.mode
-			return false
+// enqueue adds a request, unless its wait would close a cycle.
+func (l *Lock) enqueue(want hold) (*request, error) {
+	r := &request{hold: want, lock: l, granted: make(chan struct{})}
+	waits.mu.Lock()
+	defer waits.mu.Unlock()
+	if l.queue == nil {
+		l.queue = new(queue)
+		for _, h := range l.holders.list {
+			waits.addHoldingLocked(holding{l, h.owner})
 		}
-		l.holders.add(r.hold)
-		waits.remove(r)
+	}
+	l.queue.add(r, l.holders.has(want.owner))
+	r.party = waits.partyLocked(want.owner)
+	r.party.requests = append(r.party.requests, r)
+	if waits.inCycleLocked(r.party) {
+		r.withdrawLocked()
+		l.advanceLocked()
+		return nil, ErrDeadlock
+	}
+	return r, nil
+}
+
+// withdrawLocked takes a request out of its queue and out of the graph.
+func (r *request) withdrawLocked() {
+	r.line.remove(r)
+	r.party.requests = slices.DeleteFunc(r.party.requests, func(other *request) bool { return other == r })
+	waits.dropIfIdleLocked(r.party)
+}
+
+// addHolderLocked grants a hold on a lock that has a queue, and makes the owner's other requests upgrades.
+func (l *Lock) addHolderLocked(want hold) {
+	l.holders.add(want)
+	for _, r := range waits.addHoldingLocked(holding{l, want.owner}).requests {
+		if r.lock == l && r.owner == want.owner && !r.isUpgrade() {
+			r.line.remove(r)
+			l.queue.add(r, true)
+		}
+	}
+}
+
+// advanceLocked grants each request that neither a holder nor an earlier request excludes, and discards
+// the queue if that empties it.
+func (l *Lock) advanceLocked() {
+	for r := l.queue.grantable(&l.holders); r != nil; r = l.queue.grantable(&l.holders) {
+		r.withdrawLocked()
+		l.addHolderLocked(r.hold)
 		close(r.granted)
-		return true
-	})
-}
-
-// blockers returns the parties that want must wait for.
-func (l *Lock) blockers(want hold, ahead []*request) (parties []any) {
-	for _, h := range l.holders.list {
-		if h.blocks(want) {
-			parties = append(parties, h.owner.party())
+	}
+	if l.queue.empty() {
+		l.queue = nil
+		for _, h := range l.holders.list {
+			waits.removeHoldingLocked(holding{l, h.owner})
 		}
 	}
-	for _, r := range slices.Backward(ahead) {
-		if r.blocks(want) {
-			parties = append(parties, r.owner.party())
-			if r.mode&Write != 0 {
-				break // it waits for all before it, so the graph stays linear in a hot key's queue
-			}
-		}
-	}
-	return parties
 }

@@ -99,7 +99,7 @@ func TestReadersDoNotOvertakeAWriter(t *testing.T) {
 		require.NoError(t, <-reading)
 		g.release(&last)
 		assert.True(t, g.Idle())
-		assert.Empty(t, waits.requests)
+		assert.Empty(t, waits.parties)
 	})
 }
 
