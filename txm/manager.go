@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/xacache/xacache/internal/logstore"
+	"github.com/xacache/xacache/internal/misuse"
 	"github.com/xacache/xacache/internal/ops"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/internal/step"
@@ -62,6 +63,10 @@ type Config struct {
 	// Logger hears what recovery does, and of callbacks that panic. The default is slog.Default.
 	Logger *slog.Logger
 
+	// RefuseMisuse dooms a transaction, where the manager would otherwise warn once, if a rollback to a savepoint
+	// undoes the write of a goroutine that may not have been working under it. See [Transaction.Savepoint].
+	RefuseMisuse bool
+
 	// TracerProvider and MeterProvider get the spans and metrics. The defaults are OpenTelemetry's global
 	// ones, which may be set later.
 	TracerProvider trace.TracerProvider
@@ -76,6 +81,7 @@ type Manager struct {
 	timeout          time.Duration
 	resourceTimeouts map[string]time.Duration
 	live             registry
+	misuse           *misuse.Policy
 	close            func() error
 }
 
@@ -100,6 +106,7 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 		return nil, err
 	}
 	m := &Manager{timeout: cmp.Or(config.Timeout, defaultTimeout), resourceTimeouts: maps.Clone(config.ResourceTimeouts)}
+	m.misuse = misuse.NewPolicy("transaction manager", config.RefuseMisuse, config.Logger)
 	m.live.init(m)
 	m.node = &settle.Node{
 		Manager:   &m.live,

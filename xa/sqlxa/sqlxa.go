@@ -6,8 +6,7 @@
 // ordinary.
 //
 // In a transaction:
-//   - Statements take turns. One that finds another running, or rows still open, waits until its context
-//     or the transaction ends.
+//   - Statements take turns. One that finds rows still open has the rest of them read into memory first, up to 64 MiB.
 //   - BeginTx sets a savepoint of the whole transaction, so its Rollback also undoes what the caches did
 //     since. So do SAVEPOINT and ROLLBACK TO, each sent by itself.
 //   - Text that begins or ends a transaction is refused, and dooms it.
