@@ -32,10 +32,11 @@ type Resource struct {
 	*sqlresource.Resource
 	allowUnflushed bool
 
-	server   atomic.Pointer[server] // nil before the first connection
-	tables   atomic.Pointer[tables] // nil until the schema is known
-	handover handover
-	awaited  sync.Map // txid.Run to [][]string: the sessions that an anonymous run found at first
+	server    atomic.Pointer[server] // nil before the first connection
+	tables    atomic.Pointer[tables] // nil until the schema is known
+	handover  handover
+	timeLimit sqlresource.TimeLimit
+	awaited   sync.Map // txid.Run to [][]string: the sessions that an anonymous run found at first
 }
 
 var _ sqlresource.Database = (*Resource)(nil)

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/sqltext"
@@ -37,6 +38,8 @@ type Branch struct {
 	locked   bool // the fence lock has been answered
 	flushes  bool // LockSQL has been
 	riders   []Statement
+	keyLocks keyLocks
+	started  time.Time
 }
 
 // NewSession is sqlresource.Dialect's.
@@ -45,7 +48,7 @@ func (r *Resource) NewSession(options sql.TxOptions) (sqlresource.Session, error
 	if err != nil {
 		return nil, err
 	}
-	return &Branch{resource: r, begin: begin}, nil
+	return &Branch{resource: r, begin: begin, started: time.Now()}, nil
 }
 
 func beginSQL(options sql.TxOptions) (string, error) {

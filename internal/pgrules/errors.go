@@ -16,6 +16,8 @@ const (
 	invalidParameter      = "22023"
 	notNullViolation      = "23502"
 	inFailedTransaction   = "25P02"
+	idleInTransaction     = "25P03"
+	transactionTimeout    = "25P04"
 	undefinedSchema       = "3F000"
 	serializationFailure  = "40001"
 	completionUnknown     = "40003"
@@ -75,7 +77,10 @@ func refused(err error, status Status) bool {
 		return true
 	}
 	state := sqlState(err)
-	if status == Broken || len(state) != len(completionUnknown) || state == completionUnknown {
+	if state == idleInTransaction {
+		return true // the server says this only while it waits for a statement, in a transaction that has not ended
+	}
+	if status == Broken || state == transactionTimeout || len(state) != len(completionUnknown) || state == completionUnknown {
 		return false
 	}
 	switch state[:2] {

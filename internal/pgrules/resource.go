@@ -29,6 +29,8 @@ type Resource struct {
 	tables atomic.Pointer[tables] // nil until the schema is known
 	role   atomic.Pointer[string] // that of our own connections; nil until needed
 	roster atomic.Pointer[participant.Roster]
+
+	timeLimit sqlresource.TimeLimit
 }
 
 var _ sqlresource.Database = (*Resource)(nil)

@@ -118,6 +118,9 @@ func (t *tables) Explain(err error) error {
 	if err == nil || t == nil {
 		return err
 	}
+	if explained := t.explainClusterGrants(err); explained != nil {
+		return explained
+	}
 	ours := strings.Contains(err.Error(), recordsTable) || strings.Contains(err.Error(), watermarksTable)
 	switch {
 	case sqlState(err) == insufficientPrivilege && (ours || strings.HasSuffix(err.Error(), t.schema+" (SQLSTATE 42501)")):

@@ -41,7 +41,7 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 	case err == nil && reply.Tag == "ROLLBACK":
 		return "", sqlresource.Refused(errRolledBackInstead)
 	case err != nil && refused(err, b.Conn().Status()):
-		return "", sqlresource.Refused(explainPrepare(err))
+		return "", sqlresource.Refused(explainPrepare(b.resource.tables.Load().Explain(err)))
 	case err == nil && b.resource.config.PhaseTwo != nil:
 		b.EndSession(ctx)
 	}

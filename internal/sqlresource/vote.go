@@ -126,7 +126,9 @@ func (r *Resource) commitOnePhase(ctx context.Context, xid xa.Xid, last *Last) e
 func (b *Branch) commit(ctx context.Context, last *Last) (err error) {
 	switch {
 	case !b.unused():
-		err = b.session.SendCommit(ctx, last)
+		if err = b.checkTimeLimit(ctx, last); err == nil {
+			err = b.session.SendCommit(ctx, last)
+		}
 	case last != nil && last.Record != nil:
 		err = Refused(errors.New("a branch that wrote nothing cannot carry a commit record"))
 	}

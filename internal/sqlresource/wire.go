@@ -2,6 +2,7 @@ package sqlresource
 
 import (
 	"context"
+	"time"
 
 	"github.com/xacache/xacache/internal/sqlbranch"
 )
@@ -30,10 +31,12 @@ type WireConn interface {
 type Tracked struct {
 	wire  Wire
 	State Status
+	// Since is when the connection was taken from its pool.
+	Since time.Time
 }
 
 // Track starts with an idle connection.
-func Track(wire Wire) Tracked { return Tracked{wire: wire} }
+func Track(wire Wire) Tracked { return Tracked{wire: wire, Since: time.Now()} }
 
 func (t *Tracked) Wire() Wire                    { return t.wire }
 func (t *Tracked) Status() Status                { return t.State }
