@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/txid"
 	"github.com/xacache/xacache/xa"
@@ -122,16 +123,16 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	if !run.Anonymous {
 		return r.drain(ctx, true, others)
 	}
-	var found [][]string
 	return r.drain(ctx, false, func(conn sqlresource.Conn) ([][]string, error) {
 		rows, err := others(conn)
-		if found != nil {
-			rows = slices.DeleteFunc(rows, func(row []string) bool {
-				return !slices.ContainsFunc(found, func(first []string) bool { return slices.Equal(first, row) })
-			})
+		if err != nil {
+			return nil, err
 		}
-		found = rows
-		return rows, err
+		// Only the sessions of the run's first look count, or a busy neighbour would keep it waiting for ever.
+		found, _ := r.awaited.LoadOrStore(run, slices.Clone(rows))
+		return slices.DeleteFunc(rows, func(row []string) bool {
+			return !slices.ContainsFunc(found.([][]string), func(first []string) bool { return slices.Equal(first, row) })
+		}), nil
 	})
 }
 
@@ -177,6 +178,9 @@ func (r *Resource) drain(ctx context.Context, kill bool, find holders) error {
 		}
 		if err == nil {
 			err = sqlresource.BackOff(ctx, attempt)
+		}
+		if err != nil && remedy != "" {
+			err = health.NeedsOperator(err)
 		}
 		if err != nil && len(left) > 0 {
 			return fmt.Errorf("fence %s: sessions %s could still commit%s: %w", r.Name(), strings.Join(left, ", "), remedy, err)

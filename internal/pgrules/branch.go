@@ -48,6 +48,9 @@ func (r *Resource) NewSession(options sql.TxOptions) (sqlresource.Session, error
 	if err != nil {
 		return nil, err
 	}
+	if err := r.refusal(); err != nil {
+		return nil, err
+	}
 	return &Branch{resource: r, begin: begin, started: time.Now()}, nil
 }
 
@@ -106,7 +109,7 @@ func (b *Branch) OpeningFailed(ctx context.Context, err error, unsent bool) erro
 		return b.Reconnect(ctx)
 	}
 	b.Begun = true
-	return err
+	return b.resource.explainUnfit(ctx, err)
 }
 
 // Open sends, in a round trip of its own, whatever must precede the statement.
@@ -127,6 +130,7 @@ func (b *Branch) open(ctx context.Context, lock bool) error {
 		return nil
 	}
 	if _, err := b.Conn().Query(ctx, script...); err != nil {
+		err = b.resource.explainUnfit(ctx, err)
 		if b.Conn().Status() != Idle {
 			b.Begun = true
 		} else if ctx.Err() == nil {

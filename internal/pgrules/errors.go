@@ -23,7 +23,10 @@ const (
 	completionUnknown     = "40003"
 	deadlockDetected      = "40P01"
 	insufficientPrivilege = "42501"
+	syntaxError           = "42601"
+	undefinedColumn       = "42703"
 	undefinedObject       = "42704"
+	undefinedFunction     = "42883"
 	undefinedTable        = "42P01"
 	outOfMemory           = "53200" // also: no slot for a prepared transaction
 	notInPrerequisite     = "55000" // prepared transactions are disabled, or this one is busy

@@ -12,22 +12,36 @@ import (
 // busyAttempts bounds the tries at a prepared branch that another session is still handling.
 const busyAttempts = 6
 
-// FinishPrepared tries the connection that is at hand, and then one of the resource's own.
-func (b *Branch) FinishPrepared(ctx context.Context, conn Conn, outcome participant.Outcome) error {
-	r := b.resource
-	if conn == nil {
+// FinishPrepared tries the connection that is at hand, and then one of the resource's own. The branch's connection
+// is the last resort, because after a rotation of users it may be the only one that can act as the owner.
+func (b *Branch) FinishPrepared(ctx context.Context, kept Conn, outcome participant.Outcome) error {
+	r, conn := b.resource, kept
+	if r.config.PhaseTwo != nil {
 		var err error
 		if conn, err = r.config.PhaseTwo.Acquire(ctx); err != nil {
+			kept.Release()
 			return phaseTwoError(b.Xid, err)
 		}
 	}
 	_, err := conn.Query(ctx, phaseTwoSQL(b.Xid, outcome))
-	broken := conn.Status() == Broken
-	conn.Release()
-	if err == nil || !broken && sqlState(err) != insufficientPrivilege {
+	again := err != nil && (conn.Status() == Broken || sqlState(err) == insufficientPrivilege)
+	if conn != kept {
+		conn.Release()
+	}
+	if !again || kept.Status() == Broken {
+		kept.Release()
+		kept = nil
+	}
+	if !again {
 		return phaseTwoError(b.Xid, err)
 	}
 	err = r.finishOnOwn(ctx, b.Xid, outcome)
+	if kept != nil {
+		if sqlState(err) == insufficientPrivilege {
+			err = phaseTwoError(b.Xid, finishAsOwner(ctx, kept, false, b.Xid, outcome))
+		}
+		kept.Release()
+	}
 	if xa.CodeOf(err) == xa.UnknownXid {
 		// It may be our own first attempt that finished it.
 		if fate, _ := r.Fate(ctx, r.Receipt(b.Xid)); fate == outcome {
@@ -53,9 +67,11 @@ func (r *Resource) FinishStranger(ctx context.Context, xid xa.Xid, outcome parti
 func (r *Resource) finishOnOwn(ctx context.Context, xid xa.Xid, outcome participant.Outcome) error {
 	for attempt := 1; ; attempt++ {
 		err := r.Own(ctx, func(conn Conn) error {
-			_, err := conn.Query(ctx, phaseTwoSQL(xid, outcome))
-			return err
+			return finishAsOwner(ctx, conn, r.config.PhaseTwo != nil, xid, outcome)
 		})
+		if sqlState(err) == insufficientPrivilege {
+			r.role.Store(nil) // our connections may have come to act as another role
+		}
 		if sqlState(err) != notInPrerequisite || attempt == busyAttempts || sqlresource.BackOff(ctx, attempt) != nil {
 			return phaseTwoError(xid, err)
 		}
@@ -81,7 +97,8 @@ func phaseTwoError(xid xa.Xid, err error) error {
 	case notInPrerequisite:
 		return &xa.Error{Code: xa.Retry, Err: err}
 	case insufficientPrivilege:
-		return &xa.Error{Code: xa.ResourceError, Err: fmt.Errorf("%w; connect as the role that pg_prepared_xacts shows as its owner", err)}
+		return &xa.Error{Code: xa.ResourceError, Err: fmt.Errorf("%w; connect as the role that pg_prepared_xacts shows as its owner, "+
+			"or grant that role to this user, which behind a pooler or through database/sql also takes Direct in the config", err)}
 	case featureNotSupported:
 		return &xa.Error{Code: xa.ResourceError, Err: fmt.Errorf("%w; connect to the database that pg_prepared_xacts shows for it", err)}
 	}

@@ -3,6 +3,7 @@ package pgrules
 import (
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/xacache/xacache/internal/participant"
@@ -16,8 +17,8 @@ type Config struct {
 
 	// RolesVary says that Work's connections may come with another role than Own's.
 	RolesVary bool
-	// PhaseTwo, if set, serves the first attempt to finish a prepared branch, which then does not keep
-	// its own connection.
+	// PhaseTwo, if set, serves the first attempt to finish a prepared branch. It and Own then pass through
+	// no pooler.
 	PhaseTwo sqlresource.Pool
 }
 
@@ -27,9 +28,11 @@ type Resource struct {
 	config Config
 
 	tables atomic.Pointer[tables] // nil until the schema is known
-	role   atomic.Pointer[string] // that of our own connections; nil until needed
+	role   atomic.Pointer[string] // that our own connections act as, or "" for their login; nil until needed
 	roster atomic.Pointer[participant.Roster]
 
+	verdict   atomic.Pointer[verdict] // nil before the first probe
+	awaited   sync.Map                // txid.Run to []string: the transactions that an anonymous run found at first
 	timeLimit sqlresource.TimeLimit
 }
 
@@ -54,13 +57,19 @@ func (r *Resource) Join(ctx context.Context, tx xa.Transaction, outer xa.Resourc
 
 // Recover is xa.Resource's. Only this database's branches can be finished from here.
 func (r *Resource) Recover(ctx context.Context) ([]xa.Xid, error) {
-	reply, err := r.read(ctx, "select gid from pg_catalog.pg_prepared_xacts where database = pg_catalog.current_database() order by prepared")
+	if r.refusal() != nil {
+		if err := r.probe(ctx); err != nil { // the name may lead to another server by now
+			return nil, sqlresource.Unavailable(err)
+		}
+	}
+	// Another program's name for a transaction need not exist in the session's encoding.
+	reply, err := r.read(ctx, "select "+SelectExact("gid")+" from pg_catalog.pg_prepared_xacts where database = pg_catalog.current_database() order by prepared")
 	if err != nil {
-		return nil, sqlresource.Unavailable(fmt.Errorf("list prepared transactions: %w", err))
+		return nil, sqlresource.Unavailable(fmt.Errorf("list prepared transactions: %w", r.explainUnfit(ctx, err)))
 	}
 	var xids []xa.Xid
 	for _, row := range reply.Rows {
-		if xid, err := xa.ParseXid(row[0]); err == nil {
+		if xid, err := xa.ParseXid(DecodeExact(row[0])); err == nil {
 			xids = append(xids, xid)
 		}
 	}

@@ -69,18 +69,10 @@ func (r *Resource) Revoke(ctx context.Context, id txid.Node, lease time.Duration
 			return err == nil && len(reply.Rows) > 0, err
 		}
 		first, _ := txid.Run{Node: id}.FenceKeys()
-		if err := r.terminate(ctx, fmt.Sprintf("%sclassid::int8 = %d", holders, first.Node)); err != nil {
+		if _, err := r.terminate(ctx, fmt.Sprintf("%sclassid::int8 = %d", holders, first.Node)); err != nil {
 			return false, err
 		}
 	}
-}
-
-// terminate ends the sessions that a query on pg_locks finds, as far as this role may, and does not wait.
-func (r *Resource) terminate(ctx context.Context, from string) error {
-	if _, err := r.read(ctx, "select pg_catalog.pg_terminate_backend(pid)::text"+from); sqlState(err) != insufficientPrivilege {
-		return err
-	}
-	return nil
 }
 
 // MarkSettled is participant.RosterTable's.
@@ -106,7 +98,7 @@ func (r *Resource) Dismiss(ctx context.Context, id txid.Node) error {
 		if sqlState(err) != lockNotAvailable {
 			return err
 		}
-		err = r.terminate(ctx, fmt.Sprintf(" from pg_catalog.pg_locks where locktype = 'advisory' and objsubid = 1 and granted "+
+		_, err = r.terminate(ctx, fmt.Sprintf(" from pg_catalog.pg_locks where locktype = 'advisory' and objsubid = 1 and granted "+
 			"and classid::int8 = %d and objid::int8 = %d and pid in (select pid from pg_catalog.pg_stat_activity "+
 			"where datname = pg_catalog.current_database() and state = 'idle in transaction')", lock>>32, uint32(lock)))
 		if err != nil {

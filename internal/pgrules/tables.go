@@ -94,7 +94,7 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	if schema == "" {
 		reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
 		if err != nil {
-			return nil, err
+			return nil, r.explainUnfit(ctx, err)
 		}
 		if schema = reply.Value(); schema == "" {
 			return nil, health.NeedsOperator(fmt.Errorf(

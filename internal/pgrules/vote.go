@@ -16,7 +16,7 @@ func (b *Branch) CheckWrites(ctx context.Context, final bool) error {
 	reply, err := b.Conn().Query(ctx, "select case when pg_catalog.pg_current_xact_id_if_assigned() is not null "+
 		"then 'wrote' else pg_catalog.current_setting('transaction_isolation') end")
 	if err != nil {
-		return err
+		return b.resource.explainUnfit(ctx, err)
 	}
 	commitNow := final || reply.Value() == "serializable"
 	b.Wrote = reply.Value() == "wrote" || commitNow && b.Notifies
@@ -42,8 +42,6 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 		return "", sqlresource.Refused(errRolledBackInstead)
 	case err != nil && refused(err, b.Conn().Status()):
 		return "", sqlresource.Refused(explainPrepare(b.resource.tables.Load().Explain(err)))
-	case err == nil && b.resource.config.PhaseTwo != nil:
-		b.EndSession(ctx)
 	}
 	return reply.Value(), err
 }
@@ -54,41 +52,29 @@ func (b *Branch) prepareScript(ctx context.Context) ([]Statement, error) {
 	}
 	script := b.riders
 	if b.Configures || b.resource.config.RolesVary {
-		// Only the role that prepares a transaction can finish it. Deferred triggers still run as the
-		// role that the application chose.
-		role, err := b.resource.ownRole(ctx)
+		switchBack, err := b.resource.switchBack(ctx)
 		if err != nil {
 			return nil, err
 		}
-		script = append(script, Statement{SQL: "set constraints all immediate"}, Statement{SQL: "set local role " + QuoteName(role), Once: true})
+		// Deferred triggers still run as the role that the application chose.
+		script = append(script, Statement{SQL: "set constraints all immediate"}, switchBack)
 	}
 	return append(script,
 		Statement{SQL: "select pg_catalog.pg_current_xact_id()::text"},
 		Statement{SQL: "prepare transaction '" + b.Xid.String() + "'", Once: true}), nil
 }
 
-func (r *Resource) ownRole(ctx context.Context) (string, error) {
-	if r.role.Load() == nil {
-		if err := r.probe(ctx); err != nil {
-			return "", err
-		}
-	}
-	return *r.role.Load(), nil
-}
-
-// probe learns the facts about the server that commits need.
-func (r *Resource) probe(ctx context.Context) error {
-	reply, err := r.read(ctx, "select current_user::text, pg_catalog.current_setting('max_prepared_transactions')")
-	if err != nil {
-		return err
-	}
-	r.role.Store(&reply.Rows[0][0])
-	r.CannotPrepare.Store(reply.Rows[0][1] == "0")
-	return nil
-}
-
 // secure is the last step before PREPARE or COMMIT, so its error is a certain rollback.
 func (b *Branch) secure(ctx context.Context) error {
+	if b.resource.verdict.Load() == nil {
+		// No manager has reached the server yet. Only a refusal counts, since the branch needs no other connection.
+		bounded, cancel := context.WithTimeout(ctx, probeTimeout)
+		_ = b.resource.probe(bounded)
+		cancel()
+	}
+	if err := b.resource.refusal(); err != nil {
+		return err
+	}
 	b.Depth = b.Sent // nothing returns to a savepoint any more
 	if err := b.open(ctx, true); err != nil {
 		return err
