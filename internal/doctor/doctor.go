@@ -6,12 +6,14 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-)
+	"github.com/jackc/pgx/v5/pgconn"
 
-const minVersion = 13_0000
+	"github.com/xacache/xacache/internal/pgrules"
+)
 
 // Level is how bad a finding is.
 type Level string
@@ -56,15 +58,20 @@ type exam struct {
 	live     map[string]bool // of each replica in the roster
 }
 
-// Examine runs every check, in one read-only transaction.
+// Examine runs every check, in read-only transactions.
 func Examine(ctx context.Context, conn *pgx.Conn, options Options) (Report, error) {
-	tx, err := conn.BeginTx(ctx, pgx.TxOptions{AccessMode: pgx.ReadOnly, IsoLevel: pgx.ReadCommitted})
-	if err != nil {
+	e := &exam{Options: options, live: map[string]bool{}, Report: Report{Nodes: []Node{}, Prepared: []Prepared{}}}
+	err := e.checkFeatures(ctx, conn.PgConn())
+	if err != nil || len(e.Findings) > 0 { // the other checks would only fail on such a server's catalogs
+		return e.Report, err
+	}
+	if e.tx, err = conn.BeginTx(ctx, pgx.TxOptions{AccessMode: pgx.ReadOnly, IsoLevel: pgx.ReadCommitted}); err != nil {
 		return Report{}, err
 	}
-	defer tx.Rollback(ctx)
-	e := &exam{Options: options, tx: tx, live: map[string]bool{}, Report: Report{Nodes: []Node{}, Prepared: []Prepared{}}}
-	for _, check := range []func(context.Context) error{e.checkSettings, e.checkFunctions, e.checkTables, e.listNodes, e.checkReplicas, e.listPrepared} {
+	defer e.tx.Rollback(ctx)
+	for _, check := range []func(context.Context) error{
+		e.fixFormats, e.checkSettings, e.checkFunctions, e.checkTables, e.listNodes, e.checkOtherLogins, e.checkReplicas, e.listPrepared,
+	} {
 		if err := check(ctx); err != nil {
 			return Report{}, err
 		}
@@ -85,18 +92,49 @@ func (e *exam) expect(good bool, level Level, check, detail, remedy string) {
 	e.add(level, check, detail, remedy)
 }
 
+// checkFeatures adds a finding for each thing that the library relies on and the server lacks.
+func (e *exam) checkFeatures(ctx context.Context, conn *pgconn.PgConn) error {
+	query := func(statements ...string) (last string, err error) {
+		results, err := conn.Exec(ctx, strings.Join(statements, "; ")).ReadAll()
+		for _, result := range results {
+			for _, row := range result.Rows {
+				last = string(row[0])
+			}
+		}
+		return last, err
+	}
+	for _, feature := range pgrules.Features {
+		last, err := query(append([]string{"begin isolation level read committed read only"}, feature.Script...)...)
+		if _, err := query("rollback"); err != nil {
+			return fmt.Errorf("check for %s: %w", feature.Name, err)
+		}
+		if feature.IsLacking(last, err) {
+			version, _ := query("select pg_catalog.version()") // the finding stands without it
+			e.add(Error, "version", fmt.Sprintf("the server, %q, lacks PostgreSQL's %s", version, feature.Name), "Use PostgreSQL 13 or later.")
+		}
+	}
+	return nil
+}
+
+// fixFormats overrides the settings that change how the server prints what the checks read.
+func (e *exam) fixFormats(ctx context.Context) error {
+	_, err := e.tx.Exec(ctx, `set local datestyle = 'ISO'; set local bytea_output = 'hex'; set local quote_all_identifiers = off;
+		set local extra_float_digits = 1`)
+	return err
+}
+
 func (e *exam) checkSettings(ctx context.Context) error {
-	var number, slots, used int
+	var slots, used int
 	var version, fsync, fullPages, synchronous string
 	var standby bool
-	err := e.tx.QueryRow(ctx, `select current_setting('server_version_num')::int, current_setting('server_version'),
+	err := e.tx.QueryRow(ctx, `select current_setting('server_version'),
 		current_setting('max_prepared_transactions')::int, (select count(*) from pg_catalog.pg_prepared_xacts),
 		current_setting('fsync'), current_setting('full_page_writes'), current_setting('synchronous_commit'), pg_catalog.pg_is_in_recovery()`).
-		Scan(&number, &version, &slots, &used, &fsync, &fullPages, &synchronous, &standby)
+		Scan(&version, &slots, &used, &fsync, &fullPages, &synchronous, &standby)
 	if err != nil {
 		return fmt.Errorf("read the settings: %w", err)
 	}
-	e.expect(number >= minVersion, Error, "version", "PostgreSQL "+version, "Upgrade to PostgreSQL 13 or later.")
+	e.add(OK, "version", "PostgreSQL "+version, "")
 	if standby {
 		e.add(Error, "primary", "this server is a standby", "Connect to the primary.")
 	}
@@ -111,23 +149,5 @@ func (e *exam) checkSettings(ctx context.Context) error {
 	e.expect(fullPages == "on", Warning, "full_page_writes", fullPages, "Set full_page_writes = on, unless the file system cannot tear a page.")
 	e.expect(synchronous != "off", Note, "synchronous_commit", synchronous,
 		"Transactions with a cache turn it on for themselves. Set it to on if the others must survive a crash too.")
-	return nil
-}
-
-// checkFunctions covers what fencing and recovery call. Every role may, unless that was revoked.
-func (e *exam) checkFunctions(ctx context.Context) error {
-	var role, denied string
-	err := e.tx.QueryRow(ctx, `select quote_ident(current_user), coalesce(string_agg(oid::regprocedure::text, ', '), '') from pg_catalog.pg_proc
-		where pronamespace = 'pg_catalog'::regnamespace and not has_function_privilege(oid, 'execute')
-		and proname in ('pg_terminate_backend', 'pg_advisory_xact_lock', 'pg_advisory_xact_lock_shared', 'pg_xact_status', 'pg_lock_status')`).
-		Scan(&role, &denied)
-	if err != nil {
-		return fmt.Errorf("read the privileges: %w", err)
-	}
-	if denied == "" {
-		e.add(OK, "privileges", "role "+role+" can fence its own sessions", "")
-	} else {
-		e.add(Error, "privileges", "role "+role+" may not call "+denied, "Run: grant execute on function "+denied+" to "+role+";")
-	}
 	return nil
 }

@@ -67,6 +67,9 @@ func (e *exam) listPrepared(ctx context.Context) (err error) {
 			if p.Committed, err = e.hasRecord(ctx, id); err != nil {
 				return err
 			}
+			if err := e.checkOwner(ctx, p); err != nil {
+				return err
+			}
 			remedy, tended = e.advise(id)
 		}
 		age := time.Duration(p.AgeSeconds * float64(time.Second))

@@ -30,8 +30,13 @@ var Features = []Feature{
 	}},
 }
 
-// LacksFeature reports whether err is how a server refuses a statement that it does not know or implement.
-func LacksFeature(err error) bool {
+// IsLacking judges the last value and the error of the feature's script.
+func (Feature) IsLacking(last string, err error) bool {
+	return isUnsupported(err) || err == nil && last != "true"
+}
+
+// isUnsupported reports whether err is how a server refuses a statement that it does not know or implement.
+func isUnsupported(err error) bool {
 	return slices.Contains([]string{featureNotSupported, syntaxError, undefinedColumn, undefinedFunction, undefinedObject, undefinedTable}, sqlState(err))
 }
 
@@ -66,9 +71,10 @@ func (r *Resource) checkFeatures(ctx context.Context, conn Conn) error {
 		if conn.Status() == Aborted {
 			_, _ = conn.Query(ctx, "rollback") // a failure shows in the next statement
 		}
+		last := Reply{Rows: reply.Rows[max(0, len(reply.Rows)-1):]}.Value()
 		switch {
 		case sqlState(err) == insufficientPrivilege: // it exists, and the statement that needs it names the right
-		case LacksFeature(err), err == nil && (len(reply.Rows) == 0 || reply.Rows[len(reply.Rows)-1][0] != "true"):
+		case feature.IsLacking(last, err):
 			version, _ := conn.Query(ctx, "select pg_catalog.version()")
 			refusal := health.NeedsOperator(fmt.Errorf("the server of %s, %q, lacks PostgreSQL's %s, without which a commit's outcome cannot be known; "+
 				"use PostgreSQL 13 or later: %w", r.Name(), version.Value(), feature.Name, cmp.Or(err, errNoEffect)))
@@ -94,7 +100,7 @@ func (r *Resource) refusal() error {
 
 // explainUnfit returns the server's refusal by name if that is why a statement of ours failed, and otherwise err.
 func (r *Resource) explainUnfit(ctx context.Context, err error) error {
-	if !LacksFeature(err) {
+	if !isUnsupported(err) {
 		return err
 	}
 	_ = r.probe(ctx) // the verdict tells

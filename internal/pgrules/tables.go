@@ -85,8 +85,13 @@ create table if not exists ` + t.watermarks + ` (
 // Tables is sqlresource.Dialect's.
 func (r *Resource) Tables(ctx context.Context) (sqlresource.Tables, error) { return r.resolve(ctx) }
 
-// resolve returns the tables' names, asking the server for the schema the first time.
+// resolve returns the tables' names, asking the server for the schema the first time. It refuses an unfit server.
 func (r *Resource) resolve(ctx context.Context) (*tables, error) {
+	if v := r.verdict.Load(); v == nil || v.refusal != nil {
+		if err := r.probe(ctx); err != nil {
+			return nil, err
+		}
+	}
 	if t := r.tables.Load(); t != nil {
 		return t, nil
 	}
@@ -94,7 +99,7 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	if schema == "" {
 		reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
 		if err != nil {
-			return nil, r.explainUnfit(ctx, err)
+			return nil, err
 		}
 		if schema = reply.Value(); schema == "" {
 			return nil, health.NeedsOperator(fmt.Errorf(
