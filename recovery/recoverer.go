@@ -16,7 +16,7 @@ import (
 const (
 	// While something is waiting, passes follow each other with a pause that doubles between these.
 	firstPause = 20 * time.Millisecond
-	lastPause  = 2 * time.Second
+	lastPause  = time.Second
 	// An idle node looks this often for a prepare that landed late in a resource that has no fence.
 	idlePause = 30 * time.Second
 	// trimPause is the time between two clean-ups of a database's commit records.

@@ -31,6 +31,8 @@ import (
 const (
 	defaultTimeout           = time.Minute
 	defaultCompletionTimeout = 10 * time.Second
+	// closeGrace is how long Close waits for commits in any case, even if a database is silent.
+	closeGrace = 2 * time.Second
 )
 
 // ErrClosed is matched by the error of a transaction that begins after [Manager.Close], or that Close
@@ -139,6 +141,7 @@ func open(ctx context.Context, config Config) (*Manager, error) {
 		return nil, errors.Join(err, stopRecovery())
 	}
 	m.close = sync.OnceValue(func() error {
+		defer m.node.StopWaitingIfSilent(closeGrace, m.live.interruptAll)()
 		m.live.drain()
 		return errors.Join(stopObserving(), stopRecovery())
 	})
@@ -188,6 +191,9 @@ func (m *Manager) Recovery() *recovery.Recoverer { return m.recoverer }
 // Close lets the commits in flight finish, rolls back the other transactions, and stops recovery. What
 // that leaves unfinished is settled by the next Open on the same log. Close the resources afterwards, and
 // the log last. Close may be called more than once, but not from a transaction's callback.
+//
+// If one of the SQL databases has stopped answering, Close waits for a few seconds only. A commit that is
+// still in flight then returns what is known of its outcome, which may be [xa.ErrOutcomeUnknown].
 func (m *Manager) Close() error {
 	if err := m.close(); err != nil {
 		return fmt.Errorf("txm: %w", err)

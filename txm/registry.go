@@ -125,18 +125,30 @@ func (r *registry) expire() {
 
 // drain refuses new transactions, rolls back those that are not committing, and waits for all.
 func (r *registry) drain() {
-	var live []*Transaction
 	r.mu.Lock()
-	for t := r.first; t != nil; t = t.newer {
-		live = append(live, t)
-	}
 	r.closed = true
 	r.mu.Unlock()
-	for _, t := range live {
+	for _, t := range r.all() {
 		t.dismiss()
 	}
 	r.busy.Wait()
 	r.timer.Stop()
+}
+
+// interruptAll rolls back the transactions that have not decided, those that are voting included.
+func (r *registry) interruptAll() {
+	for _, t := range r.all() {
+		t.interrupt(ErrClosed)
+	}
+}
+
+func (r *registry) all() (live []*Transaction) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for t := r.first; t != nil; t = t.newer {
+		live = append(live, t)
+	}
+	return live
 }
 
 // Oldest implements participant.Manager.

@@ -53,6 +53,7 @@ type Node struct {
 	Wake chan struct{}
 
 	deadline     atomic.Pointer[deadline] // the latest that Bound made
+	wait         wait
 	anonymousSeq atomic.Uint64
 	backlog      atomic.Int64 // len(deferred)
 	// refusal is set for good once the log is known not to match the resources.
@@ -152,7 +153,7 @@ func (n *Node) Settled() bool {
 // Close detaches the local resources and ends the run. Unless it is clean, they wait for the next.
 func (n *Node) Close(clean bool) (err error) {
 	if n.Cluster != nil {
-		n.Cluster.Roster.Detach(context.Background(), n.backlog.Load() == 0 && (clean || n.Store == nil))
+		n.Cluster.Roster.Detach(n.Bound(context.Background()), n.backlog.Load() == 0 && (clean || n.Store == nil))
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
