@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/disk"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/step"
@@ -102,6 +103,9 @@ func openService(ctx context.Context, d deployment, p probes) (_ *service, err e
 	if err := s.openCaches(d); err != nil {
 		return nil, err
 	}
+	if d.MonitorInterval > 0 {
+		ctx = connpool.WithInterval(ctx, d.MonitorInterval)
+	}
 	resources := []xa.Resource{s.caches}
 	for _, config := range d.Databases {
 		teller, err := engines[config.Engine].connect(ctx, config)
@@ -111,7 +115,7 @@ func openService(ctx context.Context, d deployment, p probes) (_ *service, err e
 		s.tellers, resources = append(s.tellers, teller), append(resources, teller.resource())
 	}
 	s.tm, err = txm.Open(step.WithHook(ctx, p.hook), txm.Config{
-		Log: s.log, Resources: resources, Timeout: patience, CompletionTimeout: d.CompletionTimeout, Logger: p.logger,
+		Log: s.log, Resources: resources, Timeout: cmp.Or(d.Timeout, patience), CompletionTimeout: d.CompletionTimeout, Logger: p.logger,
 	})
 	return s, err
 }

@@ -93,7 +93,9 @@ type deployment struct {
 	LogDir            string // empty for no log
 	Durable           bool
 	DropLostEntries   bool
+	Timeout           time.Duration // zero for patience
 	CompletionTimeout time.Duration
+	MonitorInterval   time.Duration // zero for the default
 	GuardWait         time.Duration // of durable caches; zero for a glance
 }
 

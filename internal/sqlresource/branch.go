@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/sqlbranch"
 	"github.com/xacache/xacache/internal/sqltext"
 	"github.com/xacache/xacache/xa"
@@ -23,15 +24,19 @@ type Branch struct {
 
 	resource *Resource
 	session  Session
+	// call is the wait for a connection, and then the use of it.
+	call    connpool.Call
+	severed atomic.Bool // the monitor has found its latest connection lost
 
 	// The rest belongs to the holder of the turn.
-	conn    Conn  // nil before the first statement, and once the session is over
-	lost    bool  // the server may not know that the session is over
-	Begun   bool  // the server may have begun the transaction
-	Depth   int   // the savepoints that are open
-	Sent    int   // how many of them the server knows; the others have no work after them
-	Failure error // why the branch cannot commit
-	Wrote   bool
+	conn      Conn  // nil before the first statement, and once the session is over
+	lost      bool  // the server may not know that the session is over
+	connected bool  // it has had a connection
+	Begun     bool  // the server may have begun the transaction
+	Depth     int   // the savepoints that are open
+	Sent      int   // how many of them the server knows; the others have no work after them
+	Failure   error // why the branch cannot commit
+	Wrote     bool
 	// Configures and Notifies are those of any statement so far.
 	Configures, Notifies bool
 }
@@ -98,12 +103,13 @@ func (b *Branch) connect(ctx context.Context) error {
 	if !b.Using(cancelWait(cancel)) {
 		return context.Canceled
 	}
-	conn, err := b.resource.Config.Work.Acquire(ctx)
+	conn, err := b.acquire(ctx)
 	if err != nil {
 		b.Failure = err // as a failed BEGIN would: the statement was meant to be part of the transaction
 		return err
 	}
-	b.conn = conn
+	b.conn, b.connected = conn, true
+	b.resource.Config.Monitor.Begin(&b.call, func() { b.lose(conn) })
 	if !b.Using(conn) {
 		return context.Canceled
 	}
@@ -112,8 +118,8 @@ func (b *Branch) connect(ctx context.Context) error {
 
 // Reconnect replaces a broken connection on which the branch has sent nothing.
 func (b *Branch) Reconnect(ctx context.Context) error {
-	b.conn.Release()
-	b.conn, b.Begun = nil, false
+	b.release()
+	b.Begun = false
 	return b.connect(ctx)
 }
 
@@ -130,10 +136,14 @@ func (b *Branch) ChangedRows() { b.Wrote = true }
 
 // Leave gives up the turn after a statement that ended with err, and returns the error for its caller.
 func (b *Branch) Leave(err error) error {
-	err = b.observe(b.markConflict(err))
+	if err == nil {
+		b.resource.Config.Monitor.Answered(&b.call)
+	}
+	err = b.observe(b.markConflict(b.explainLoss(err)))
 	cutShort := b.conn == nil
 	if b.Yield() {
 		if b.conn != nil {
+			b.resource.Config.Monitor.End(&b.call)
 			b.conn.Release()
 		}
 		return b.interrupted(err)
@@ -195,8 +205,8 @@ func (b *Branch) observe(err error) error {
 		b.Failure = errors.New("a statement failed, and its error was not read")
 	}
 	if status != Aborted {
-		b.conn.Release()
-		b.conn, b.lost = nil, status == Broken
+		b.release()
+		b.lost = status == Broken
 	}
 	return err
 }

@@ -45,9 +45,7 @@ func (r *Resource) finish(ctx context.Context, xid xa.Xid, outcome participant.O
 	switch {
 	case claim.Was == xastate.Prepared:
 		defer r.receipts.Delete(xid)
-		conn := b.conn
-		b.conn = nil
-		return b.session.FinishPrepared(ctx, conn, outcome)
+		return b.finishPrepared(ctx, outcome)
 	case !b.Revoked():
 		return r.dialect.FinishStranger(ctx, xid, outcome)
 	case outcome == participant.Committed:
@@ -55,6 +53,18 @@ func (r *Resource) finish(ctx context.Context, xid xa.Xid, outcome participant.O
 	}
 	b.dispose(ctx, claim)
 	return nil
+}
+
+// finishPrepared fails if the connection that it uses is lost. The caller's next try finds no branch here,
+// and so goes through one of the resource's own connections.
+func (b *Branch) finishPrepared(ctx context.Context, outcome participant.Outcome) error {
+	monitor, conn := b.resource.Config.Monitor, b.conn
+	b.conn = nil
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	monitor.Redirect(&b.call, cancel)
+	defer monitor.End(&b.call)
+	return b.session.FinishPrepared(ctx, conn, outcome)
 }
 
 // Abandon is participant.Database's.
@@ -81,6 +91,7 @@ func (b *Branch) dispose(ctx context.Context, claim sqlbranch.Claim) {
 	case !claim.Busy:
 		b.EndSession(ctx)
 	case claim.Using != nil:
+		defer b.resource.Config.Monitor.End(&b.call)
 		bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 		defer cancel()
 		claim.Using.Interrupt(bounded)
@@ -106,8 +117,9 @@ func (b *Branch) EndSession(ctx context.Context) {
 }
 
 // evict frees the locks of a session that may have missed both the cancel request and the closed socket.
+// The session was never told to commit, so it rolls back in any case, and the caller need not wait long.
 func (b *Branch) evict(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, cleanupTimeout)
 	defer cancel()
-	_ = b.resource.dialect.Fence(ctx, b.Xid) // the session was never told to commit, so it rolls back in any case
+	b.resource.fences.add(b.Xid).awaitTry(ctx)
 }

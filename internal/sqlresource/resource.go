@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlbranch"
@@ -33,6 +34,8 @@ type Config struct {
 	Work Pool
 	// Own serves everything else. Its connections have just been seen to work.
 	Own Pool
+	// Monitor finds the connections of both that a silent network has taken. Close stops it.
+	Monitor *connpool.Monitor
 }
 
 // Resource is most of a Database. A dialect embeds it, and adds the rest.
@@ -44,6 +47,7 @@ type Resource struct {
 	Health health.Set
 
 	dialect  Dialect
+	fences   fences
 	branches sqlbranch.Set[*Branch]
 	receipts sync.Map // of the prepared branches in the set: xa.Xid to string
 }
@@ -59,7 +63,10 @@ type Database interface {
 
 // New returns a resource, without touching the server.
 func New(config Config, dialect Dialect) *Resource {
-	return &Resource{Config: config, dialect: dialect}
+	r := &Resource{Config: config, dialect: dialect}
+	r.fences.init(dialect.Fence)
+	r.Health.Watch("fencing lost sessions", r.fences.state)
+	return r
 }
 
 // Name is xa.Resource's.
@@ -122,6 +129,8 @@ func (r *Resource) Forget(_ context.Context, xid xa.Xid) error { return xastate.
 func (r *Resource) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
+	ctx, stop := r.UntilSilent(ctx)
+	defer stop()
 	var closing sync.WaitGroup
 	for _, b := range r.branches.Close() {
 		closing.Go(func() {
@@ -132,4 +141,6 @@ func (r *Resource) Close() {
 		})
 	}
 	closing.Wait()
+	r.fences.close(ctx)
+	r.Config.Monitor.Close()
 }

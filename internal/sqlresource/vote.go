@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/xastate"
 	"github.com/xacache/xacache/xa"
@@ -33,6 +34,8 @@ func (r *Resource) vote(ctx context.Context, xid xa.Xid) (*Branch, error) {
 	switch {
 	case b.Failure != nil:
 		return b, b.voteNo(ctx, b.Failure)
+	case b.severed.Load() && !b.unused():
+		return b, b.voteNo(ctx, connpool.ErrLost)
 	case b.Nested.Load() > 0:
 		return b, b.voteNo(ctx, errNestedOpen)
 	}
@@ -144,6 +147,9 @@ func (b *Branch) commit(ctx context.Context, last *Last) (err error) {
 
 // complete gives up the turn of a branch that needs no further call, or whose outcome only the server knows.
 func (b *Branch) complete() {
+	if b.conn != nil && b.conn.Status() != Idle {
+		b.resource.FenceLater(b.Xid) // if its last message never arrived, the session keeps its locks
+	}
 	b.release()
 	b.resource.branches.Remove(b)
 	b.YieldAs(xastate.Gone)
@@ -151,6 +157,7 @@ func (b *Branch) complete() {
 
 func (b *Branch) release() {
 	if b.conn != nil {
+		b.resource.Config.Monitor.End(&b.call)
 		b.conn.Release()
 		b.conn = nil
 	}

@@ -6,20 +6,26 @@ import (
 	"encoding/binary"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/pgxport"
 )
 
 // conn is a pgrules.Conn. It speaks to pgconn, below pgx's statement modes.
 type conn struct {
 	source *source
 	pgx    *pgx.Conn
-	pooled *pgxpool.Conn // belongs to whoever sets gone
-	gone   atomic.Bool
+	// Either pooled, which belongs to whoever sets gone, or own is set.
+	pooled  *pgxpool.Conn
+	own     *connpool.Lease[*pgxport.Conn]
+	gone    atomic.Bool
+	severed atomic.Bool // by Interrupt
 	// spoiled says that the server has lost a prepared statement which pgx believes it has.
 	spoiled bool
 }
@@ -98,7 +104,7 @@ func (c *conn) queue(ctx context.Context, batch *pgconn.Batch, statement pgrules
 
 func (c *conn) Status() pgrules.Status {
 	switch wire := c.pgx.PgConn(); {
-	case wire.IsClosed(), wire.IsBusy():
+	case wire.IsClosed(), wire.IsBusy(), c.severed.Load():
 		return pgrules.Broken
 	case wire.TxStatus() == 'I':
 		return pgrules.Idle
@@ -109,14 +115,48 @@ func (c *conn) Status() pgrules.Status {
 }
 
 func (c *conn) Release() {
-	if c.gone.CompareAndSwap(false, true) {
+	first := c.gone.CompareAndSwap(false, true)
+	switch {
+	case c.own != nil:
+		c.own.Release(first && !c.spoiled && c.Status() == pgrules.Idle)
+	case !first:
+		c.closeHijacked()
+	case c.pgx.PgConn().IsClosed():
+		c.releaseClosing()
+	default:
 		if c.spoiled {
 			c.close()
 		}
 		c.pooled.Release()
-		return
 	}
-	// Interrupt has taken it from the pool, which would have done this.
+}
+
+// cancelWait is how long a broken connection keeps its place in the pool while pgx cancels its statement.
+const cancelWait = time.Second
+
+// releaseClosing gives up a connection that pgx has begun to close. On a silent network that takes 15 s, for
+// which the pool would keep the place, and its Close would wait.
+func (c *conn) releaseClosing() {
+	closed := c.pgx.PgConn().CleanupDone()
+	select {
+	case <-closed:
+		c.pooled.Release()
+		return
+	default:
+	}
+	go func() {
+		select {
+		case <-closed:
+			c.pooled.Release()
+		case <-time.After(cancelWait):
+			c.pooled.Hijack()
+			c.closeHijacked()
+		}
+	}()
+}
+
+// closeHijacked does what the pool would have done.
+func (c *conn) closeHijacked() {
 	if beforeClose := c.source.config.BeforeClose; beforeClose != nil {
 		beforeClose(c.pgx)
 	}
@@ -141,6 +181,9 @@ func (c *conn) Interrupt(ctx context.Context) {
 	if secure, ok := socket.(*tls.Conn); ok {
 		socket = secure.NetConn() // a polite close could block
 	}
+	c.severed.Store(true)
 	_ = socket.Close()
-	c.pooled.Hijack()
+	if c.pooled != nil {
+		c.pooled.Hijack()
+	}
 }

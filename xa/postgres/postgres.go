@@ -21,6 +21,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/misuse"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
@@ -39,7 +40,7 @@ type DB struct {
 	configPort
 	rules *pgrules.Resource
 	pool  *pgxpool.Pool
-	own   *pgxpool.Pool // nil with Config.Direct
+	own   ownSource
 	// batches says that a statement may be sent in a batch without hiding it from the pool's tracer.
 	batches bool
 	misuse  *misuse.Policy
@@ -67,18 +68,19 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	if !config.KeepValuesOut {
 		rules.MaxWriteSetBytes = cmp.Or(config.MaxWriteSetBytes, sqlresource.DefaultMaxWriteSetBytes)
 	}
+	login := work.config
 	if config.Direct != nil {
 		direct := newSource(config.Direct)
-		db.configPort = pgxport.New(ownConfig(direct.config))
-		rules.Own, rules.PhaseTwo = checkedSource{direct}, direct
-	} else {
-		db.configPort = pgxport.New(ownConfig(work.config))
-		var err error
-		if db.own, err = pgxpool.NewWithConfig(ctx, ownConfig(work.config)); err != nil {
-			return nil, fmt.Errorf("postgres: %w", err)
-		}
-		rules.Own = checkedSource{newSource(db.own)}
+		login, rules.PhaseTwo = direct.config, direct
 	}
+	login = ownConfig(login)
+	rules.Monitor = connpool.NewMonitor(ctx, pgxport.Source(login))
+	rules.Monitor.OnLoss(pool.Reset)
+	if config.Direct != nil {
+		rules.Monitor.OnLoss(config.Direct.Reset)
+	}
+	db.own = ownSource{&source{config: login}, connpool.New(rules.Monitor, pgxport.Source(login), ownConns)}
+	db.configPort, rules.Own = pgxport.New(login, rules.Monitor), db.own
 	db.rules = pgrules.New(rules)
 	db.port = participant.DatabasePort(db.rules)
 	return db, nil
@@ -86,12 +88,10 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 
 // Close rolls back the branches that are still open, and gives up every connection. Prepared branches
 // stay on the server for recovery. Close the transaction manager first. It may be called more than once,
-// and always returns nil.
+// and always returns nil. It does not wait for a server that has stopped answering.
 func (db *DB) Close() error {
 	db.rules.Close()
-	if db.own != nil {
-		db.own.Close()
-	}
+	db.own.conns.Close()
 	return nil
 }
 

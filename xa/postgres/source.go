@@ -3,21 +3,19 @@ package postgres
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/pgrules"
+	"github.com/xacache/xacache/internal/pgxport"
+	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/xa"
 )
 
-const (
-	ownConns = 4
-	// pingTimeout is how long an idle connection may take to answer before another is tried.
-	pingTimeout = 3 * time.Second
-)
+const ownConns = 4
 
 // source gives out a pool's connections as they come.
 type source struct {
@@ -66,27 +64,20 @@ func cancelAtEnd(ctx context.Context, cancel context.CancelFunc) {
 	}
 }
 
-// checkedSource gives out connections that have just answered, so that a restart of the server, which
-// leaves every idle one dead, fails nothing.
-type checkedSource struct{ *source }
+// ownSource gives out the DB's own connections.
+type ownSource struct {
+	source *source // has only the configuration
+	conns  *connpool.Pool[*pgxport.Conn]
+}
 
-func (s checkedSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
-	for attempt := int32(0); ; attempt++ {
-		conn, err := s.source.Acquire(ctx)
-		if err != nil {
-			return nil, err
-		}
-		bounded, cancel := context.WithTimeout(ctx, pingTimeout)
-		_, err = conn.Query(bounded, "-- ping")
-		cancel()
-		if err == nil {
-			return conn, nil
-		}
-		conn.Release()
-		if attempt == s.config.MaxConns {
-			return nil, err
-		}
+func (s ownSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
+	lease, err := s.conns.Acquire(ctx)
+	if err != nil {
+		return nil, err
 	}
+	c := &conn{source: s.source, own: lease, pgx: lease.Conn.Pgx}
+	lease.OnLoss(func() { sqlresource.Sever(c) })
+	return c, nil
 }
 
 // ownConfig keeps what it takes to log in, and drops what belongs to the application's calls.

@@ -39,10 +39,11 @@ type DB struct {
 	classify func(string) sqltext.Statement
 	// handle's connections are stand-ins, which cost nothing and are not limited. Each call on one
 	// finds a real connection: its transaction's, or one from work.
-	handle    *sql.DB
-	work, own *pool
-	closers   []io.Closer
-	misuse    *misuse.Policy
+	handle  *sql.DB
+	work    *pool
+	own     *ownPool
+	closers []io.Closer
+	misuse  *misuse.Policy
 }
 
 // Open returns a DB that makes its connections with connector. It does not connect, so it succeeds while
@@ -54,7 +55,12 @@ func Open(ctx context.Context, connector driver.Connector, config Config) (*DB, 
 	if err := errors.Join(ctx.Err(), config.complete(connector.Driver())); err != nil {
 		return nil, fmt.Errorf("sqlxa: %w", err)
 	}
-	db := &DB{work: newWorkPool(connector, config), own: newOwnPool(connector, config.Direct)}
+	db, direct := new(DB), connector
+	if config.Direct != nil {
+		direct = config.Direct
+	}
+	db.own = newOwnPool(ctx, notingConnector{direct, db.connected}, config)
+	db.work = newWorkPool(notingConnector{connector, db.connected}, config, db.own.monitor)
 	db.misuse = misuse.NewPolicy(config.Name, config.RefuseMisuse, config.Logger)
 	db.adoptDialect(config)
 	db.port = participant.DatabasePort(db.rules)
@@ -72,12 +78,12 @@ func Open(ctx context.Context, connector driver.Connector, config Config) (*DB, 
 func (db *DB) adoptDialect(config Config) {
 	shared := sqlresource.Config{
 		Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto,
-		MaxWriteSetBytes: config.MaxWriteSetBytes, Work: db.work, Own: db.own,
+		MaxWriteSetBytes: config.MaxWriteSetBytes, Work: db.work, Own: db.own, Monitor: db.own.monitor,
 	}
 	if config.Dialect == MySQL {
 		rules := mysqlrules.New(mysqlrules.Config{Config: shared, AllowUnflushed: config.AllowUnflushed})
 		db.rules, db.classify = rules, sqltext.ClassifyMySQL
-		db.work.adopt, db.own.adopt, db.own.check = rules.Adopt, rules.Adopt, mysqlrules.PrepareOwn
+		db.work.adopt, db.own.adopt = rules.Adopt, rules.Adopt
 		return
 	}
 	postgres := pgrules.Config{Config: shared}
@@ -86,7 +92,14 @@ func (db *DB) adoptDialect(config Config) {
 	}
 	rules := pgrules.New(postgres)
 	db.rules, db.classify = rules, sqltext.Classify
-	db.work.adopt, db.own.adopt, db.own.check = rules.Adopt, rules.Adopt, "select -- ping"
+	db.work.adopt, db.own.adopt = rules.Adopt, rules.Adopt
+}
+
+// connected is told of each new connection, which need not lead to the same server as the last.
+func (db *DB) connected() {
+	if rules, ok := db.rules.(*mysqlrules.Resource); ok {
+		rules.ForgetServer()
+	}
 }
 
 // SQL returns the handle to run statements on, the same one each time. Closing it closes the DB.
@@ -101,7 +114,8 @@ func (db *DB) Stats() sql.DBStats { return db.work.Stats() }
 
 // Close rolls back the branches that are still open, and closes every connection, and like [sql.DB] each
 // connector that is an [io.Closer], [Config.Direct] included. Prepared branches stay on the server for
-// recovery. Close the transaction manager first. It may be called more than once.
+// recovery. Close the transaction manager first. It may be called more than once. It does not wait for a
+// server that has stopped answering.
 func (db *DB) Close() error { return db.handle.Close() }
 
 // shutDown is called once, by the handle.
