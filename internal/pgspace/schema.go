@@ -3,6 +3,7 @@ package pgspace
 import (
 	_ "embed"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/xacache/xacache/internal/pgrules"
@@ -16,6 +17,9 @@ const formatVersion = 1
 //
 //go:embed schema.sql
 var schemaSQL string
+
+// conditional matches a statement of schemaSQL that becomes a DO block.
+var conditional = regexp.MustCompile(`(?ms)^@@if .*?^end if;`)
 
 const (
 	namePrefix = "xacache_space_"
@@ -41,16 +45,35 @@ func DDL(schema string) string {
 	if schema != "" {
 		path = "set search_path = " + pgrules.QuoteName(schema) + ", pg_temp"
 	}
-	return strings.NewReplacer("<@", "<@", "@@queue", queueStorage, "@@settings", path+planSettings, "@", prefixIn(schema)).Replace(schemaSQL)
+	name := "pg_catalog.current_schema()"
+	if schema != "" {
+		name = pgrules.QuoteText(schema)
+	}
+	expand := strings.NewReplacer("<@", "<@", "@@queue", queueStorage, "@@settings", path+planSettings,
+		"@@schema", "(select oid from pg_catalog.pg_namespace where nspname = "+name+")", "@@if", "if", "@", prefixIn(schema)).Replace
+
+	var ddl strings.Builder
+	done := 0
+	for _, at := range conditional.FindAllStringIndex(schemaSQL, -1) {
+		block := "begin\n" + expand(schemaSQL[at[0]:at[1]]) + "\nend"
+		fmt.Fprintf(&ddl, "%sdo %s;", expand(schemaSQL[done:at[0]]), pgrules.DollarQuote(block))
+		done = at[1]
+	}
+	return ddl.String() + expand(schemaSQL[done:])
 }
 
 func guestIn(schema string) pgrules.Guest {
 	return pgrules.Guest{
-		What: "shared spaces", Format: namePrefix + "format", Version: formatVersion, DDL: DDL(schema),
-		Grants: fmt.Sprintf("grant usage on schema %s to the_role;\n"+
-			"grant select on %[2]sformat, %[2]slive to the_role;\n"+
-			"grant select, usage on %[2]sids to the_role;\n"+
-			"grant select, insert, update, delete on %[2]sentries, %[2]sterms, %[2]samendments, %[2]sregistrations, %[2]sevents to the_role;",
-			pgrules.QuoteName(schema), prefixIn(schema)),
+		What: "shared spaces", Format: namePrefix + "format", Version: formatVersion, DDL: DDL(schema), Grants: grantsIn(schema),
 	}
+}
+
+// grantsIn returns what a role needs to use the spaces in schema.
+func grantsIn(schema string) string {
+	return fmt.Sprintf("grant usage on schema %s to the_role;\n"+
+		"grant select on %[2]sformat, %[2]slive to the_role;\n"+
+		"grant select, usage on %[2]sids to the_role;\n"+
+		"grant select, insert, update, delete on %[2]sentries, %[2]sterms, %[2]samendments, %[2]sregistrations, %[2]sevents to the_role;\n"+
+		"grant execute on function %[2]snow, %[2]sheld, %[2]snext, %[2]sfind, %[2]swrite, %[2]ssweep to the_role;",
+		pgrules.QuoteName(schema), prefixIn(schema))
 }

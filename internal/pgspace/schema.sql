@@ -1,3 +1,4 @@
+-- This runs again beside commits, so a statement that locks an existing table or view runs only if its object is missing.
 -- Times are Unix microseconds on the server's clock. The largest bigint is never.
 create table if not exists @format (version integer primary key);
 insert into @format values (1) on conflict do nothing;
@@ -12,7 +13,9 @@ create table if not exists @entries (
   data bytea not null,
   primary key (space, id)
 ) with (@@queue);
-create index if not exists xacache_space_expiry on @entries (space, expires) where expires < 9223372036854775807;
+@@if not exists (select from pg_catalog.pg_class where relname = 'xacache_space_expiry' and relnamespace = @@schema) then
+  create index if not exists xacache_space_expiry on @entries (space, expires) where expires < 9223372036854775807;
+end if;
 
 -- The index of matching. A term is a digest of a space, a type, a field and a value.
 create table if not exists @terms (term uuid, id bigint, primary key (term, id)) with (@@queue);
@@ -56,11 +59,13 @@ create or replace function @now() returns bigint language sql as $$
   select (pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()) * 1e6)::bigint
 $$;
 
-create or replace view @live as
-select e.space, e.id, coalesce(a.expires, e.expires) as expires, coalesce(a.rollbacks, 0) as rollbacks,
-  e.type, e.terms, e.data, e.xmax::text = '0' as never_locked
-from @entries e left join @amendments a using (space, id)
-where coalesce(a.expires, e.expires) > @now();
+@@if not exists (select from pg_catalog.pg_class where relname = 'xacache_space_live' and relnamespace = @@schema) then
+  create view @live as
+  select e.space, e.id, coalesce(a.expires, e.expires) as expires, coalesce(a.rollbacks, 0) as rollbacks,
+    e.type, e.terms, e.data, e.xmax::text = '0' as never_locked
+  from @entries e left join @amendments a using (space, id)
+  where coalesce(a.expires, e.expires) > @now();
+end if;
 
 -- Whether another transaction holds a mark. The exception gives up the lock that the test takes.
 create or replace function @held(mark bigint) returns boolean language plpgsql as $$
@@ -103,6 +108,7 @@ create or replace function @find(
 ) returns table (state text, id bigint, expires bigint, rollbacks integer, type text, terms uuid[], data bytea)
 language plpgsql @@settings as $$
 declare
+  start constant bigint := first;
   hit xacache_space_live;
   pattern text;
   candidate bigint;
@@ -159,7 +165,7 @@ begin
         end if;
       end loop;
       -- A writer may have committed since the search.
-      if (select f.state from xacache_space_find(in_space, patterns, 'exists', 1, 0, last, skipped, null, null) f) = 'found' then
+      if (select f.state from xacache_space_find(in_space, patterns, 'exists', 1, start, last, skipped, null, null) f) = 'found' then
         raise sqlstate 'XS002';
       end if;
       state := 'absent';
@@ -199,12 +205,15 @@ begin
   return null;
 end $$;
 
-drop trigger if exists announce on @entries;
-create constraint trigger announce after insert on @entries deferrable initially deferred
-for each row execute function @announce();
+@@if not exists (
+  select from pg_catalog.pg_trigger t join pg_catalog.pg_class c on c.oid = t.tgrelid
+  where tgname = 'announce' and relname = 'xacache_space_entries' and relnamespace = @@schema
+) then
+  create constraint trigger announce after insert on @entries deferrable initially deferred
+  for each row execute function @announce();
+end if;
 
--- Removes what has ended, a batch at a time, and reports whether more may be left. An entry stays for a minute
--- after its lease, so that a renewal that came just in time finds it.
+-- Removes what has ended, and reports whether more may be left. It is here for replicas of release 1, which call it.
 create or replace function @sweep(in_space text) returns boolean language plpgsql @@settings as $$
 declare
   minute constant bigint := 60e6;
