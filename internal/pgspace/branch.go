@@ -31,10 +31,12 @@ type branch struct {
 	acts       []act
 	savepoints []int // how many acts each has before it
 	marks      map[mark]bool
-	net        amount     // what it has written, less what it has taken
-	writing    int        // the writes in progress
-	contested  bool       // an absence lock may hold back one of its writes
-	held       *lock.Lock // made by a waiter, and released with any of its locks
+	reserved   int               // the marks that calls in progress may add
+	lastTaken  map[string]uint64 // by the SQL of the patterns; see [search.try]
+	net        amount            // what it has written, less what it has taken
+	writing    int               // the writes in progress
+	contested  bool              // an absence lock may hold back one of its writes
+	held       *lock.Lock        // made by a waiter, and released with any of its locks
 	finished   bool
 }
 
@@ -60,6 +62,17 @@ type act struct {
 
 func actOn(kind actKind, e tuple.Entry) act {
 	return act{kind: kind, entry: tuple.Entry{Lease: e.Lease, Terms: e.Terms}, size: int64(len(e.Data))}
+}
+
+// change returns what the act adds to the space.
+func (a act) change() amount {
+	switch a.kind {
+	case actWrite:
+		return amount{1, a.size}
+	case actTake:
+		return amount{-1, -a.size}
+	}
+	return amount{}
 }
 
 type engine struct{ store *Store }
@@ -105,12 +118,7 @@ func (b *branch) recordLocked(acts ...act) {
 
 func (b *branch) countLocked(acts []act) {
 	for _, a := range acts {
-		switch a.kind {
-		case actWrite:
-			b.net = b.net.plus(amount{1, a.size})
-		case actTake:
-			b.net = b.net.plus(amount{-1, -a.size})
-		}
+		b.net = b.net.plus(a.change())
 		for _, m := range a.marks {
 			if b.marks == nil {
 				b.marks = map[mark]bool{}
@@ -176,6 +184,9 @@ func (b *branch) Finish(outcome participant.Outcome) (notify func(context.Contex
 	if len(acts) == 0 {
 		return nil
 	}
+	if outcome == participant.Committed {
+		s.usage.commit(acts)
+	}
 	statements := s.aftermathLocked(acts, outcome == participant.RolledBack)
 	if outcome != participant.RolledBack {
 		s.wakeLocked(slices.Concat(entriesOf(acts, actWrite, actTake), entriesOf(acts, actRead, actTake)))
@@ -198,7 +209,7 @@ func (b *branch) Finish(outcome participant.Outcome) (notify func(context.Contex
 // releaseLocked forgets all acts but the first few, and returns those others.
 func (b *branch) releaseLocked(keep int) []act {
 	released := b.acts[keep:]
-	b.acts, b.marks, b.net = b.acts[:keep:keep], nil, amount{}
+	b.acts, b.marks, b.lastTaken, b.net = b.acts[:keep:keep], nil, nil, amount{}
 	if b.countLocked(b.acts); keep == 0 {
 		delete(b.store.holders, b)
 	}

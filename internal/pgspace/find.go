@@ -6,6 +6,7 @@ import (
 	"iter"
 	"math"
 	"slices"
+	"strconv"
 
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
@@ -22,6 +23,7 @@ type search struct {
 	first, last uint64 // the ids that may match
 	byID        bool   // it is for one entry, so it locks no absence
 	listing     bool   // it is for Contents, which lists a snapshot as it is
+	resume      uint64 // if set, the attempt starts here
 	found       []tuple.Entry
 }
 
@@ -66,33 +68,60 @@ func (q *search) openPatternsLocked() []tuple.Pattern {
 }
 
 func (q *search) findSQL(mode string, wanted int, skipped []uint64, absence string) string {
-	return q.branch.store.sql("@find($space, %s, '%s', %d, %d, %d, %s, %s)",
-		patternsSQL(q.Patterns), mode, wanted, q.first, q.last, numbers(skipped), absence)
+	s := q.branch.store
+	first := strconv.FormatUint(q.first, 10)
+	if !q.byID {
+		first = s.startSQL(max(q.first, q.resume), q.Patterns)
+	}
+	return s.sql("@find($space, %s, '%s', %d, %s, %d, %s, %s)", patternsSQL(q.Patterns), mode, wanted, first, q.last, numbers(skipped), absence)
 }
 
 const noAbsence = "null, null"
 
+const attemptColumns = "select state, pg_catalog.current_setting('transaction_isolation') in ('repeatable read', 'serializable'), " +
+	"id, expires, rollbacks, " + storedType + ", terms, pg_catalog.encode(data, 'hex') from "
+
 // The columns of an attempt.
 const (
-	attemptColumns = "select state, pg_catalog.current_setting('transaction_isolation') in ('repeatable read', 'serializable'), " +
-		"id, expires, rollbacks, type, terms, pg_catalog.encode(data, 'hex') from "
 	colState, colFrozen, colID, colExpires, colRollbacks, colType, colTerms, colData = 0, 1, 2, 3, 4, 5, 6, 7
 )
 
-// try makes one attempt.
+// manyActs is the size from which a transaction's takes go on from where the last one ended.
+const manyActs = 256
+
+// try makes one attempt. A transaction's scans pass over all the rows that it has deleted, so a large one first looks
+// beyond those. To it, an older entry that has become free meanwhile stays locked a little longer.
 func (q *search) try(ctx context.Context) (v verdict, err error) {
 	b, s := q.branch, q.branch.store
+	s.mu.Lock()
+	if q.Take && !q.byID && b.lastTaken != nil {
+		q.resume = b.lastTaken[patternsSQL(q.Patterns)]
+	}
+	s.mu.Unlock()
+	if q.resume != 0 {
+		v, err = q.attempt(ctx)
+	}
+	if q.resume = 0; err == nil && q.found == nil {
+		v, err = q.attempt(ctx)
+	}
+	return v, err
+}
+
+func (q *search) attempt(ctx context.Context) (v verdict, err error) {
+	b, s := q.branch, q.branch.store
 	var marks []mark
-	absence, locksAbsence := noAbsence, q.IfExists && !q.byID
+	absence, locksAbsence := noAbsence, q.IfExists && !q.byID && q.resume == 0
 	if locksAbsence {
-		marks = b.absenceMarks(q.Patterns)
+		var release func()
+		marks, release = b.absenceMarks(q.Patterns)
+		defer release()
 	}
 	s.mu.Lock()
 	skipped := q.skippedLocked()
 	// The server does not show an entry that is being written, but this process may know of it.
 	unborn := q.byID && !slices.Contains([]*branch{nil, b}, s.writerLocked(q.first))
 	if locksAbsence {
-		absence = fmt.Sprintf("%s, array[%s]::text[]", numbers(marks), join(s.writerMarks(q.openPatternsLocked()), numbers))
+		absence = fmt.Sprintf("%s, array[%s]::pg_catalog.text[]", numbers(marks), join(s.writerMarks(q.openPatternsLocked()), numbers))
 	}
 	s.mu.Unlock()
 
@@ -121,7 +150,7 @@ func (q *search) try(ctx context.Context) (v verdict, err error) {
 	}
 	v.alert = q.IfExists || open || b.worksElsewhere()
 	v.done = q.found != nil || q.IfExists && !v.locked && !unborn
-	if q.found == nil && !v.locked && open && head[colFrozen] == "t" && !q.listing {
+	if q.found == nil && !v.locked && open && head[colFrozen] == "t" && !q.listing && q.resume == 0 {
 		err = q.checkSnapshot(ctx, skipped)
 	}
 	return v, err
@@ -139,7 +168,7 @@ func (q *search) record(rows [][]string, marks []mark) pgrules.Effect {
 	case state == "found":
 		for _, row := range rows {
 			e := tuple.Entry{
-				Lease: leaseOf(row[colID], row[colExpires]), Type: row[colType], Data: bytesOf(row[colData]),
+				Lease: leaseOf(row[colID], row[colExpires]), Type: b.store.types.nameOf(row[colType]), Data: bytesOf(row[colData]),
 				Terms: termsOf(row[colTerms]), Rollbacks: int(number(row[colRollbacks])),
 			}
 			q.found, acts = append(q.found, e), append(acts, actOn(kind, e))
@@ -153,6 +182,12 @@ func (q *search) record(rows [][]string, marks []mark) pgrules.Effect {
 		b.store.mu.Lock()
 		defer b.store.mu.Unlock()
 		b.recordLocked(acts...)
+		if q.Take && !q.byID && q.found != nil && len(b.acts) >= manyActs {
+			if b.lastTaken == nil {
+				b.lastTaken = map[string]uint64{}
+			}
+			b.lastTaken[patternsSQL(q.Patterns)] = q.found[len(q.found)-1].ID
+		}
 	}
 	return effect
 }
@@ -240,7 +275,8 @@ func (s *Store) SetAside(id uint64, fromTakes bool) {
 }
 
 // Reconsider is tuple.Store's. It does not know the entries' types, so it reconsiders all.
-func (s *Store) Reconsider(string) {
+func (s *Store) Reconsider(typeName string) {
+	s.types.add(typeName)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	clear(s.unusable)

@@ -48,7 +48,7 @@ func (s *Store) marks(kind byte, terms []tuple.Term) []mark {
 }
 
 // writeMarks returns the marks that a writer sets.
-func (b *branch) writeMarks(entries []tuple.Entry) []mark {
+func (b *branch) writeMarks(entries []tuple.Entry) (_ []mark, release func()) {
 	s := b.store
 	marks := []mark{s.mark(markWritten, everything)}
 	for i := range entries {
@@ -72,7 +72,7 @@ func (s *Store) writerMarks(patterns []tuple.Pattern) (lists [][]mark) {
 }
 
 // absenceMarks returns the marks of an absence lock. Its gates spare a writer most of the search.
-func (b *branch) absenceMarks(patterns []tuple.Pattern) []mark {
+func (b *branch) absenceMarks(patterns []tuple.Pattern) (_ []mark, release func()) {
 	s := b.store
 	gate, total := s.mark(markGate, everything), s.mark(markAbsent, everything)
 	marks := []mark{gate}
@@ -87,22 +87,28 @@ func (b *branch) absenceMarks(patterns []tuple.Pattern) []mark {
 // widthGate is held with each absence lock of that width. That of width zero is the lock on everything.
 func (s *Store) widthGate(width int) mark { return s.mark(markAbsent+byte(width), everything) }
 
-// affordable returns the marks without repeats, or the coarse ones if the branch would hold too many.
-func (b *branch) affordable(marks []mark, coarse ...mark) []mark {
+// affordable returns the marks without repeats, or the coarse ones if the branch would hold too many. They count as
+// held until release is called, so that concurrent calls in one transaction share its limit.
+func (b *branch) affordable(marks []mark, coarse ...mark) (_ []mark, release func()) {
 	slices.Sort(marks)
 	marks = slices.Compact(marks)
 	b.store.mu.Lock()
 	defer b.store.mu.Unlock()
-	total := len(b.marks)
+	added := 0
 	for _, m := range marks {
 		if !b.marks[m] {
-			total++
+			added++
 		}
 	}
-	if total > maxMarks {
-		return coarse
+	if len(b.marks)+b.reserved+added > maxMarks {
+		return coarse, func() {}
 	}
-	return marks
+	b.reserved += added
+	return marks, func() {
+		b.store.mu.Lock()
+		defer b.store.mu.Unlock()
+		b.reserved -= added
+	}
 }
 
 // absenceSuspects returns the marks that an absence lock of those widths on one of the entries would have.

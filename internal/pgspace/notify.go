@@ -20,6 +20,8 @@ const (
 	seqPerListener = 1 << 40
 	// eventsPerFetch limits one registration's events in one reply.
 	eventsPerFetch = 256
+	// bytesPerFetch limits the entries in one reply, beyond the first event of each registration.
+	bytesPerFetch = 4 << 20
 
 	countRegistrations = "select count(*) from @registrations where space = $space and expires > @now() and (attached or name is not null)"
 )
@@ -35,6 +37,7 @@ type registration struct {
 	branch           *branch         // nil outside a transaction
 	own              map[uint64]bool // the entries that it heard of when its transaction wrote them
 	delivered        []uint64        // the events whose rows may still be there
+	floor            floor           // no event that is still to come has a lower id
 	hub              *listen.Hub[tuple.Event]
 	detach           func() // discards the queued events
 }
@@ -94,10 +97,9 @@ func (s *Store) Reattach(ctx context.Context, name string, listener tuple.Listen
 	if err := s.usable(ctx); err != nil {
 		return tuple.Interest{}, err
 	}
-	rows, err := s.apply(ctx, s.sql("with r as (update @registrations set listener = listener + 1, attached = true, heard = @now() "+
-		"where space = $space and name = %s and expires > @now() returning *), "+
-		"dropped as (delete from @events where registration = (select id from r)) "+
-		"select id, expires, listener, lapses, encode(handback, 'hex') from r", bytesSQL([]byte(name))))
+	rows, err := s.apply(ctx, s.sql("update @registrations set listener = listener + 1, attached = true, heard = @now() "+
+		"where space = $space and name = %s and expires > @now() "+
+		"returning id, expires, listener, lapses, encode(handback, 'hex'), (select last_value from @ids)", bytesSQL([]byte(name))))
 	switch {
 	case err != nil:
 		return tuple.Interest{}, err
@@ -108,6 +110,14 @@ func (s *Store) Reattach(ctx context.Context, name string, listener tuple.Listen
 	r := &registration{
 		Interest: tuple.Interest{Lease: leaseOf(row[0], row[1]), Name: name, Handback: string(bytesOf(row[4]))},
 		listener: number(row[2]), lapses: number(row[3]), seq: uint64(number(row[2])) * seqPerListener,
+	}
+	// The earlier listener's events are dropped, unless a later Reattach has made the registration its own.
+	current := s.sql("id <= %s and exists (select from @registrations r where r.space = $space and (r.id, r.listener) = %s)", row[5], r.listenerSQL())
+	for after, more := int64(0), true; more; {
+		if rows, err = s.apply(ctx, s.deleteEventsSQL(int64(r.ID), after, current)); err != nil {
+			return tuple.Interest{}, err
+		}
+		after, more = batchEnd(rows[0])
 	}
 	return r.Interest, s.attach(r, listener)
 }
@@ -161,21 +171,29 @@ func (s *Store) announceOwnLocked(b *branch, entries []tuple.Entry) {
 // lost reply loses none.
 func (s *Store) fetchEvents(ctx context.Context) (heard bool, err error) {
 	s.mu.Lock()
-	asked, listeners := maps.Clone(s.registrations), s.listenersLocked()
+	asked, settled := maps.Clone(s.registrations), s.floors.settledFloor()
 	var deletions strings.Builder
+	var listeners []string
 	for _, r := range asked {
 		if r.delivered != nil {
-			deletions.WriteString(s.sql("delete from @events where registration = %d and id = any (%s);", r.ID, numbers(r.delivered)))
+			deletions.WriteString(s.sql("delete from @events where "+eachRow("unnest(%[2]s::bigint[]) heard", "@events where registration = %[1]d and id = heard")+";",
+				r.ID, numbers(r.delivered)))
 		}
+		listeners = append(listeners, fmt.Sprintf("(%d,%d,%d)", r.ID, r.listener, r.floor.in(settled.epoch)))
 	}
 	s.mu.Unlock()
-	if listeners == "" {
+	if listeners == nil {
 		return false, nil
 	}
+	if err := s.learnTypes(ctx); err != nil {
+		return false, err
+	}
 	rows, err := s.apply(ctx, deletions.String()+s.sql(
-		"select r.id, r.lapses, r.expires > @now(), e.id, e.entry, e.expires, e.type, encode(e.data, 'hex') from @registrations r "+
-			"left join lateral (select * from @events where registration = r.id order by id limit %d) e on true "+
-			"where r.space = $space and (r.id, r.listener) in (%s) order by e.id", eventsPerFetch, listeners))
+		"select r.id, r.lapses, r.expires > @now(), e.id, e.entry, e.expires, "+storedType+", encode(e.data, 'hex') "+
+			"from (values %s) l (id, listener, floor) join @registrations r on r.space = $space and (r.id, r.listener) = (l.id, l.listener) "+
+			"left join lateral (select *, sum(octet_length(data)) over (order by id rows unbounded preceding) - octet_length(data) as earlier "+
+			"from @events where registration = r.id and id >= case when %s then l.floor else 0 end order by id limit %d) e on e.earlier < %d "+
+			"order by e.id", strings.Join(listeners, ","), s.inEpochSQL(settled.epoch), eventsPerFetch, bytesPerFetch/len(listeners)))
 	if err != nil {
 		return false, err
 	}
@@ -184,7 +202,7 @@ func (s *Store) fetchEvents(ctx context.Context) (heard bool, err error) {
 	defer s.mu.Unlock()
 	alive := map[*registration]bool{}
 	for _, r := range asked {
-		r.delivered = nil
+		r.delivered, r.floor = nil, settled
 	}
 	for _, row := range rows {
 		r, hasEvent := asked[uint64(number(row[0]))], row[3] != ""
@@ -199,7 +217,8 @@ func (s *Store) fetchEvents(ctx context.Context) (heard bool, err error) {
 			continue
 		}
 		heard, r.delivered = true, append(r.delivered, uint64(number(row[3])))
-		if e := (tuple.Entry{Lease: leaseOf(row[4], row[5]), Type: row[6], Data: bytesOf(row[7])}); !r.own[e.ID] {
+		r.floor.id = min(r.floor.id, uint64(number(row[3])))
+		if e := (tuple.Entry{Lease: leaseOf(row[4], row[5]), Type: s.types.nameOf(row[6]), Data: bytesOf(row[7])}); !r.own[e.ID] {
 			r.postLocked(e)
 		}
 	}

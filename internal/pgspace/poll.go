@@ -1,11 +1,9 @@
 package pgspace
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"time"
 )
@@ -15,6 +13,9 @@ const (
 	restPerWork = 4
 	// tendEvery is the pause between sweeps, and between a listener's signs of life.
 	tendEvery = 10 * time.Second
+	// maxPollPause and maxRetryPause limit the pause after a poll that was slow, and after one that failed.
+	maxPollPause  = 2 * time.Second
+	maxRetryPause = 250 * time.Millisecond
 )
 
 func (s *Store) kick() {
@@ -27,7 +28,7 @@ func (s *Store) kick() {
 // poll asks the server, for the whole process, whether an idle waiter can go on or a listener has events. With
 // neither it sends nothing.
 func (s *Store) poll() {
-	failing := false
+	lastBeat := time.Now()
 	for pause := lastPause; ; {
 		select {
 		case <-s.life.Done():
@@ -37,18 +38,39 @@ func (s *Store) poll() {
 		case <-time.After(pause):
 		}
 		start := time.Now()
+		s.polling.begin()
+		var beatErr error
+		if time.Since(lastBeat) >= tendEvery {
+			if beatErr = s.heartbeat(s.life); beatErr == nil {
+				lastBeat = start
+			}
+		}
 		woke, wakeErr := s.wakeIdlers(s.life)
 		heard, eventErr := s.fetchEvents(s.life)
-		err := errors.Join(wakeErr, eventErr)
-		if err != nil && !failing && s.life.Err() == nil {
-			s.logger.Warn("xacache: a shared space cannot poll its database; its waiters and listeners wait on", "error", err)
-		}
-		if failing = err != nil; woke || heard {
+		err := cmp.Or(wakeErr, eventErr, beatErr)
+		s.report(&s.polling, err)
+		switch {
+		case woke || heard:
 			pause = firstPause
-		} else {
-			pause = max(min(2*pause, lastPause), min(restPerWork*time.Since(start), tendEvery))
+		case err != nil:
+			pause = min(2*pause, maxRetryPause)
+		default:
+			pause = max(min(2*pause, lastPause), min(restPerWork*time.Since(start), maxPollPause))
 		}
 	}
+}
+
+// heartbeat shows that this process's listeners are alive.
+func (s *Store) heartbeat(ctx context.Context) error {
+	s.mu.Lock()
+	listeners := s.listenersLocked()
+	s.mu.Unlock()
+	if listeners == "" {
+		return nil
+	}
+	_, err := s.apply(ctx, s.sql("update @registrations set heard = @now(), attached = true, "+
+		"lapses = lapses + (not attached)::int where space = $space and (id, listener) in (%s)", listeners))
+	return err
 }
 
 // wakeIdlers wakes as many idle waiters as there are entries for. Those that ask the same are one query.
@@ -96,57 +118,4 @@ func (s *Store) wakeIdlers(ctx context.Context) (woke bool, err error) {
 		}
 	}
 	return len(rows) > 0, err
-}
-
-// tend does the chores.
-func (s *Store) tend() {
-	for pause := tendEvery; ; {
-		select {
-		case <-s.life.Done():
-			return
-		case <-time.After(pause):
-		}
-		more, err := s.sweep(s.life)
-		if err != nil && s.life.Err() == nil {
-			s.logger.Warn("xacache: a shared space could not tidy up", "task", "sweep", "error", err)
-		}
-		if pause = tendEvery; more {
-			pause = lastPause
-		}
-	}
-}
-
-// sweep shows that this process's listeners are alive, and removes what has ended.
-func (s *Store) sweep(ctx context.Context) (more bool, err error) {
-	s.mu.Lock()
-	listeners := s.listenersLocked()
-	s.mu.Unlock()
-	statements := s.sql("select @sweep($space)")
-	if listeners != "" {
-		statements = s.sql("update @registrations set heard = @now(), attached = true, lapses = lapses + (not attached)::int "+
-			"where space = $space and (id, listener) in (%s);", listeners) + statements
-	}
-	rows, err := s.apply(ctx, statements)
-	if err != nil {
-		return false, err
-	}
-	return rows[0][0] == "t", s.pruneUnusable(ctx)
-}
-
-// pruneUnusable forgets the unusable entries that are gone.
-func (s *Store) pruneUnusable(ctx context.Context) error {
-	s.mu.Lock()
-	ids := slices.Collect(maps.Keys(s.unusable))
-	s.mu.Unlock()
-	if ids == nil {
-		return nil
-	}
-	rows, err := s.glance(ctx, s.sql("select u from unnest(%s::int8[]) u where not exists (select from @live where space = $space and id = u)",
-		numbers(ids)))
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, row := range rows {
-		delete(s.unusable, uint64(number(row[0])))
-	}
-	return err
 }

@@ -1,7 +1,6 @@
 package pgspace
 
 import (
-	"context"
 	"encoding/hex"
 	"fmt"
 	"math"
@@ -15,10 +14,19 @@ import (
 // never is the expiry of a lease that has none.
 const never = math.MaxInt64
 
+// expiryOfEntry is the expiry of the row e of @entries. As a subquery it is one index lookup, whatever the statistics.
+const expiryOfEntry = "coalesce((select a.expires from @amendments a where a.space = e.space and a.id = e.id), e.expires)"
+
 // sql formats a statement. In the format an @ begins one of our names, and $space is the space's. The arguments are
 // numbers or SQL.
 func (s *Store) sql(format string, arguments ...any) string {
 	return fmt.Sprintf(s.names.Replace(format), arguments...)
+}
+
+// eachRow is a condition that selects, for each row of source, the one row that lookup finds by its whole key. The
+// planner may turn a join or an ANY into a scan of the whole space, when its statistics are from an empty queue.
+func eachRow(source, lookup string) string {
+	return "ctid = any (array(select (select ctid from " + lookup + ") from " + source + "))"
 }
 
 // join returns the texts of the items, between commas.
@@ -42,10 +50,10 @@ func termsSQL(terms []tuple.Term) string {
 }
 
 func patternsSQL(patterns []tuple.Pattern) string {
-	return "array[" + join(patterns, func(p tuple.Pattern) string { return termsSQL(p) }) + "]::text[]"
+	return "array[" + join(patterns, func(p tuple.Pattern) string { return termsSQL(p) }) + "]::pg_catalog.text[]"
 }
 
-func bytesSQL(data []byte) string { return `E'\\x` + hex.EncodeToString(data) + "'::bytea" }
+func bytesSQL(data []byte) string { return `E'\\x` + hex.EncodeToString(data) + "'::pg_catalog.bytea" }
 
 // lifetimeSQL is how many microseconds the lease has left, so that only the server's clock ends it.
 func lifetimeSQL(lease tuple.Lease) string {
@@ -85,25 +93,4 @@ func termsOf(array string) (terms []tuple.Term) {
 		terms = append(terms, term)
 	}
 	return terms
-}
-
-// apply runs statements that belong to no transaction, on one of the database's own connections. They never wait
-// for a transaction, or for the application's pool.
-func (s *Store) apply(ctx context.Context, statements string) ([][]string, error) {
-	return s.aside(ctx, s.rules.Apply, statements)
-}
-
-// glance is apply for statements that leave nothing behind.
-func (s *Store) glance(ctx context.Context, statements string) ([][]string, error) {
-	return s.aside(ctx, s.rules.Glance, statements)
-}
-
-func (s *Store) aside(ctx context.Context, run func(context.Context, string) ([][]string, error), statements string) ([][]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, asideTimeout)
-	defer cancel()
-	if err := s.ownConns.Acquire(ctx, 1); err != nil {
-		return nil, err
-	}
-	defer s.ownConns.Release(1)
-	return run(ctx, statements)
 }

@@ -17,11 +17,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 	"unicode/utf8"
 
 	"golang.org/x/sync/semaphore"
@@ -32,33 +32,35 @@ import (
 	"github.com/xacache/xacache/xa"
 )
 
-const (
-	// maxOwnConns leaves the rest of the database's own connections to recovery.
-	maxOwnConns = 2
-	// asideTimeout bounds the use of one, and tidyTimeout a use that keeps a rollback or Close waiting.
-	asideTimeout = 30 * time.Second
-	tidyTimeout  = 5 * time.Second
-)
-
 // Store is a tuple.Store.
 type Store struct {
 	*participant.Local
-	db       xa.Resource
-	rules    *pgrules.Resource
-	limits   tuple.Limits
-	logger   *slog.Logger
-	names    *strings.Replacer
-	sequence string     // the ids' sequence, as a literal
-	salt     tuple.Term // keeps the terms of different spaces apart
-	markSeed uint64     // and the marks of different schemas
-	ownConns *semaphore.Weighted
+	db         xa.Resource
+	rules      *pgrules.Resource
+	limits     tuple.Limits
+	logger     *slog.Logger
+	names      *strings.Replacer
+	sequence   string     // the ids' sequence, as a literal
+	amendments string     // and the table of amendments
+	salt       tuple.Term // keeps the terms of different spaces apart
+	markSeed   uint64     // and the marks of different schemas
+	grants     string
+	ownConns   *semaphore.Weighted
+	types      typeNames
+	floors     floors
+	sweeper    sweeper
+	// housekeeping is taken before ownConns.
+	housekeeping *semaphore.Weighted
 
 	// life ends with Close.
 	life       context.Context
 	end        context.CancelFunc
 	background sync.WaitGroup
 	kicked     chan struct{} // has the poller look now
+	recount    chan struct{} // asks for a count of all the entries
 	dropped    atomic.Int64
+
+	polling, sweeping, advancing, recounting task
 
 	mu            sync.Mutex
 	holders       map[*branch]struct{} // the branches that have done something
@@ -73,6 +75,18 @@ var _ tuple.Store = (*Store)(nil)
 
 // Open returns a store in db, which is a *postgres.DB, and creates the tables if they are missing.
 func Open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error) {
+	s, err := open(ctx, db, setup)
+	if err != nil {
+		return nil, err
+	}
+	s.background.Go(s.poll)
+	s.background.Go(s.tend)
+	s.background.Go(s.maintain)
+	return s, nil
+}
+
+// open returns a store that does no periodic work.
+func open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error) {
 	switch {
 	case !utf8.ValidString(setup.Name) || strings.ContainsRune(setup.Name, 0):
 		return nil, errors.New("PostgreSQL cannot store that name; use UTF-8 text without NUL")
@@ -81,6 +95,8 @@ func Open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error
 	}
 	_, database := participant.Of(db)
 	rules := database.(*pgrules.Resource)
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
 	schema, err := rules.SchemaName(ctx)
 	if err == nil {
 		err = rules.Host(ctx, guestIn(schema))
@@ -90,20 +106,36 @@ func Open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error
 	}
 	digest := sha256.Sum256([]byte(setup.Name))
 	place := sha256.Sum256([]byte(schema + "\x00" + setup.Name))
-	verbatim := strings.NewReplacer("%", "%%").Replace
 	s := &Store{
 		db: db, rules: rules, limits: setup.Limits, logger: setup.Logger.With("space", setup.Name),
-		names:    strings.NewReplacer("@", verbatim(prefixIn(schema)), "$space", verbatim(pgrules.QuoteText(setup.Name))),
-		sequence: pgrules.QuoteText(prefixIn(schema) + "ids"),
-		salt:     tuple.Term(digest[:]), markSeed: binary.BigEndian.Uint64(place[:]),
+		names: namesIn(schema, setup.Name), grants: grantsIn(schema), recount: make(chan struct{}, 1), housekeeping: semaphore.NewWeighted(1),
+		sequence: pgrules.QuoteText(prefixIn(schema) + "ids"), amendments: pgrules.QuoteText(prefixIn(schema) + "amendments"),
+		salt: tuple.Term(digest[:]), markSeed: binary.BigEndian.Uint64(place[:]),
 		ownConns: semaphore.NewWeighted(maxOwnConns), kicked: make(chan struct{}, 1),
 		holders: map[*branch]struct{}{}, unusable: map[uint64]bool{}, registrations: map[uint64]*registration{},
+		usage: usage{spans: []span{{last: math.MaxInt64}}},
+	}
+	if !isPlain(setup.Name) {
+		stored, err := s.agreeOnName(ctx, setup.Name)
+		if err != nil {
+			return nil, err
+		}
+		s.names = namesIn(schema, stored)
 	}
 	s.life, s.end = context.WithCancel(context.Background())
+	s.watch(&s.polling, fmt.Sprintf("polling the shared space %q", setup.Name))
+	s.watch(&s.sweeping, fmt.Sprintf("sweeping the shared space %q", setup.Name))
+	s.watch(&s.advancing, fmt.Sprintf("finding the oldest entries of the shared space %q", setup.Name))
+	s.watch(&s.recounting, fmt.Sprintf("counting the entries of the shared space %q", setup.Name))
 	s.Local = participant.NewLocal(setup.Resource, setup.Name, nil, engine{s})
-	s.background.Go(s.poll)
-	s.background.Go(s.tend)
+	s.background.Go(s.keepCount)
 	return s, nil
+}
+
+// namesIn returns the replacer for [Store.sql], given the space's name as it is stored.
+func namesIn(schema, stored string) *strings.Replacer {
+	verbatim := strings.NewReplacer("%", "%%").Replace
+	return strings.NewReplacer("@", verbatim(prefixIn(schema)), "$space", verbatim(pgrules.QuoteExact(stored)))
 }
 
 // Name is xa.Resource's.
@@ -181,12 +213,16 @@ func (s *Store) join(ctx context.Context) (*branch, error) {
 // commits whatever work has done there.
 func (s *Store) do(ctx context.Context, work func(*branch) error) error {
 	b, err := s.join(ctx)
+	if err == nil {
+		err = s.learnTypes(ctx)
+	}
 	if err != nil {
 		return err
 	}
 	if err = work(b); b.solo != nil {
 		err = b.commitAlone(ctx, err)
 	}
+	err = s.explain(err)
 	if cause := context.Cause(ctx); cause != nil && errors.Is(err, ctx.Err()) && !errors.Is(err, cause) {
 		return fmt.Errorf("%w: %w", err, cause)
 	}
@@ -210,22 +246,20 @@ func (s *Store) Close() error {
 	clear(s.registrations)
 	s.mu.Unlock()
 
+	var statements string
 	if listeners != nil {
-		s.tidy("detach registrations", s.sql("update @registrations set attached = false where space = $space and (id, listener) in (%s)",
-			strings.Join(listeners, ",")))
+		statements = s.sql("update @registrations set attached = false where space = $space and (id, listener) in (%s);",
+			strings.Join(listeners, ","))
 	}
 	if ids != nil {
-		s.tidy("end registrations", s.unregisterSQL(ids...))
+		statements += s.unregisterSQL(ids...)
+	}
+	if statements != "" {
+		s.tidy("end registrations", statements)
+	}
+	for _, t := range []*task{&s.polling, &s.sweeping, &s.advancing, &s.recounting} {
+		t.unwatch()
 	}
 	s.Local.Close()
 	return nil
-}
-
-// tidy runs statements whose failure nobody can act on.
-func (s *Store) tidy(what, statements string) {
-	ctx, cancel := context.WithTimeout(context.Background(), tidyTimeout)
-	defer cancel()
-	if _, err := s.apply(ctx, statements); err != nil {
-		s.logger.Warn("xacache: a shared space could not tidy up", "task", what, "error", err)
-	}
 }

@@ -26,27 +26,35 @@ func (s *Store) Write(ctx context.Context, entries []tuple.Entry) error {
 		if len(entries) == 0 {
 			return nil
 		}
-		if err := s.checkRoom(ctx, b, added); err != nil {
+		types, err := s.storedTypes(ctx, entries)
+		if err == nil {
+			err = s.reserve(ctx, b, added)
+		}
+		if err != nil {
 			return err
 		}
-		return b.write(ctx, entries)
+		return b.write(ctx, entries, types, added)
 	})
 }
 
-func (b *branch) write(ctx context.Context, entries []tuple.Entry) error {
+// write ends the reservation of room that its caller has made.
+func (b *branch) write(ctx context.Context, entries []tuple.Entry, types []string, reserved amount) error {
 	s := b.store
 	count := func(change int) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		b.writing += change
+		if b.writing += change; change < 0 {
+			s.usage.reserved = s.usage.reserved.minus(reserved)
+		}
 	}
 	count(1)
 	defer count(-1)
 
-	marks := b.writeMarks(entries)
-	query := s.sql("select * from @write($space, array[%s]::int8[], array[%s], array[%s], array[%s], %s, %d)",
+	marks, release := b.writeMarks(entries)
+	defer release()
+	query := s.sql("select * from @write($space, array[%s]::bigint[], array[%s], array[%s], array[%s], %s, %d)",
 		join(entries, func(e tuple.Entry) string { return lifetimeSQL(e.Lease) }),
-		join(entries, func(e tuple.Entry) string { return pgrules.QuoteText(e.Type) }),
+		join(types, pgrules.QuoteExact),
 		join(entries, func(e tuple.Entry) string { return termsSQL(e.Terms) }),
 		join(entries, func(e tuple.Entry) string { return bytesSQL(e.Data) }),
 		numbers(marks), s.mark(markGate, everything))
@@ -61,6 +69,7 @@ func (b *branch) write(ctx context.Context, entries []tuple.Entry) error {
 		defer s.mu.Unlock()
 		b.contested = b.contested || rows[0][2] == "t"
 		b.recordLocked(acts...)
+		s.usage.reserved, reserved = s.usage.reserved.minus(reserved), amount{}
 		s.announceOwnLocked(b, entries)
 		return pgrules.Changed
 	})
@@ -99,7 +108,7 @@ func (b *branch) awaitClearance(ctx context.Context) error {
 // findHeld adds to held those of the marks that other transactions hold.
 func (b *branch) findHeld(ctx context.Context, marks []mark, held map[mark]bool) error {
 	for marks := range slices.Chunk(marks, 10_000) {
-		rows, err := b.session.Ask(ctx, b.store.sql("select m from unnest(%s::int8[]) m where @held(m)", numbers(marks)))
+		rows, err := b.session.Ask(ctx, b.store.sql("select m from pg_catalog.unnest(%s::bigint[]) m where @held(m)", numbers(marks)))
 		if err != nil {
 			return err
 		}
