@@ -27,7 +27,8 @@ type Config[K comparable, V any] struct {
 	// MaxEntries and MaxWeight bound what is kept in memory. Zero means no limit.
 	MaxEntries int
 	MaxWeight  int64
-	// Weigher gives an entry's share of MaxWeight, at least 1. The default estimates its bytes.
+	// Weigher gives an entry's share of MaxWeight, at least 1. The default estimates the bytes of its key,
+	// value and tags.
 	Weigher func(K, V) int
 
 	// Durable keeps the entries on disk, where they outlast eviction and restarts. It needs ManagerConfig.Log.
@@ -66,7 +67,8 @@ type Config[K comparable, V any] struct {
 	// ByReference stores and returns the caller's own value, which nobody may then change. Otherwise values
 	// are copied on the way in and out, and Create refuses a type that a copy would not do justice to.
 	ByReference bool
-	// Codec copies, compares and stores values. The default does so field by field, and stores CBOR.
+	// Codec stores and shares values, and admits a type that the default refuses. The default stores CBOR, field by
+	// field. See [JSONCodec] and [BinaryCodec].
 	Codec Codec[V]
 	// MaxKeyBytes and MaxValueBytes refuse larger ones with [ErrLimit]. The defaults are 64 KiB and 16 MiB.
 	// A value that is kept by reference and not encoded is not measured.
@@ -100,6 +102,9 @@ type Defaults struct {
 
 // Codec turns values into bytes and back, without loss. Its results must share no memory with its
 // arguments, and equal values must have equal encodings.
+//
+// A cache decodes each value that it has encoded, and keeps one that does not come back whole in memory only.
+// It compares the two field by field, unless the codec has a method Equal(a, b V) bool.
 type Codec[V any] interface {
 	Encode(value V) ([]byte, error)
 	Decode(data []byte) (V, error)

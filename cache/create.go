@@ -62,7 +62,7 @@ func (c *Cache[K, V]) configure() (table mvcc.Config[K, V], err error) {
 		Limits:           eviction.Limits{Entries: config.MaxEntries, Weight: config.MaxWeight},
 		ExpireAfterWrite: config.ExpireAfterWrite, ExpireAfterAccess: config.ExpireAfterAccess,
 		RefreshAfterWrite: config.RefreshAfterWrite, ExpireNotFound: config.ExpireNotFound,
-		Accept: c.values.accept, Weigh: c.weigher(), Tags: config.Tags,
+		Accept: c.values.accept, Weigh: c.weigher(), WeighsBytes: config.MaxWeight > 0 && config.Weigher == nil, Tags: config.Tags,
 		Durable: config.Durable, MaxDiskBytes: config.MaxDiskBytes,
 	}
 	if config.Writer.writes() {
@@ -77,9 +77,10 @@ func (c *Cache[K, V]) configure() (table mvcc.Config[K, V], err error) {
 		return table, nil
 	}
 	table.Schema = fmt.Sprintf("version %d, keys %x, values %s", config.SchemaVersion, keys.Fingerprint(), c.values.schema)
+	table.Layout = c.values.layout
 	table.Wire = mvcc.Codec[K, V]{EncodeKey: keys.Append, DecodeKey: keys.Decode}
-	if c.values.encode != nil {
-		table.Wire.EncodeValue, table.Wire.DecodeValue = c.values.encodeWithinLimit, c.values.decode
+	if c.values.encodeValue != nil {
+		table.Wire.EncodeValue, table.Wire.DecodeValue, table.Wire.DecodeUnverified = c.values.encode, c.values.decode, c.values.decodeUnverified
 	}
 	if config.usesDisk() {
 		table.Codec = new(table.Wire)

@@ -2,6 +2,7 @@ package space_test
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"sync"
 	"testing"
@@ -212,20 +213,27 @@ func TestJS25Take(t *testing.T) {
 	})
 }
 
-// brittle decodes only if it is sound.
+// brittle passes the check of its write, and after that decodes only if it is sound.
 type brittle struct{ Sound bool }
 
-var errBrittle = errors.New("it broke")
+var (
+	errBrittle = errors.New("it broke")
+	// uncheckedCracks has the encodings of unsound values that have not been decoded yet.
+	uncheckedCracks sync.Map
+)
 
 func (b brittle) MarshalBinary() ([]byte, error) {
 	if b.Sound {
 		return []byte("sound"), nil
 	}
-	return []byte("cracked"), nil
+	data := "cracked " + rand.Text()
+	uncheckedCracks.Store(data, true)
+	return []byte(data), nil
 }
 
 func (b *brittle) UnmarshalBinary(data []byte) error {
-	if b.Sound = string(data) == "sound"; !b.Sound {
+	_, unchecked := uncheckedCracks.LoadAndDelete(string(data))
+	if b.Sound = string(data) == "sound"; !b.Sound && !unchecked {
 		return errBrittle
 	}
 	return nil

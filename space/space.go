@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -54,6 +55,7 @@ type Space struct {
 	port
 	store    tuple.Store
 	maxLease time.Duration
+	maxBytes int // no entry can be larger
 	types    atomic.Pointer[tupletype.Registry]
 }
 
@@ -77,13 +79,14 @@ func newOn(config Config, open tuple.Opener) (*Space, error) {
 	if err := config.validate(); err != nil {
 		return nil, fmt.Errorf("space %q: %w", name, err)
 	}
-	s := &Space{maxLease: cmp.Or(config.MaxLease, Forever)}
+	maxBytes := cmp.Or(config.MaxBytes, 1<<30)
+	s := &Space{maxLease: cmp.Or(config.MaxLease, Forever), maxBytes: int(min(maxBytes, math.MaxInt))}
 	s.types.Store(new(tupletype.Registry))
 	store, local, err := open(tuple.Setup{
 		Resource: s, Name: name, Logger: cmp.Or(config.Logger, slog.Default()),
 		Limits: tuple.Limits{
 			Entries:    cmp.Or(config.MaxEntries, 4_000_000),
-			Bytes:      cmp.Or(config.MaxBytes, 1<<30),
+			Bytes:      maxBytes,
 			EventQueue: cmp.Or(config.EventQueue, 4096),
 			LockWait:   cmp.Or(config.LockWait, 10*time.Second),
 		},

@@ -2,14 +2,17 @@ package space
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
+	"github.com/xacache/xacache/internal/codec"
 	"github.com/xacache/xacache/internal/tuple"
 )
 
 // Write stores a copy of entry, which is a struct of a registered type or a pointer to one, for the given term.
-// Each call stores a new entry, even of an equal value.
+// Each call stores a new entry, even of an equal value. An entry that would not come back as it went in,
+// because a field's marshaler drops unexported data, is refused with an error that names the field.
 //
 // If another transaction has found that no such entry exists, the commit waits for that one to end. Outside a
 // transaction, so does Write.
@@ -49,7 +52,10 @@ func WriteBatch[T any](ctx context.Context, s *Space, entries []T, terms ...time
 }
 
 func (s *Space) encode(entry any, term time.Duration) (tuple.Entry, error) {
-	stored, err := s.types.Load().Entry(entry)
+	stored, err := s.types.Load().Entry(entry, s.maxBytes)
+	if errors.Is(err, codec.ErrTooLarge) {
+		return stored, fmt.Errorf("%w: %w (Config.MaxBytes is %d)", ErrFull, err, s.maxBytes)
+	}
 	if err == nil {
 		stored.Lease, err = s.grant(term)
 	}

@@ -26,6 +26,9 @@ type Entry struct {
 	AfterWrite  time.Duration `cbor:"4,keyasint,omitempty"`
 	AfterAccess time.Duration `cbor:"5,keyasint,omitempty"`
 	Priority    int           `cbor:"6,keyasint,omitempty"`
+	// Layout identifies the fields that only a marshaler or a codec sees. It is zero if there are none, or the
+	// writer does not know of them. A cache with another does not read the value.
+	Layout uint64 `cbor:"7,keyasint,omitempty"`
 }
 
 // Encode returns the entry's stored form.

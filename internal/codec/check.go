@@ -55,8 +55,7 @@ func (c checker) fields(t reflect.Type, path string) error {
 		if !holdsData(f) {
 			continue
 		}
-		// An embedded struct's exported fields are public even if its type is not.
-		if !f.IsExported() && (!f.Anonymous || pointee(f.Type).Kind() != reflect.Struct) {
+		if !isReachable(f) {
 			return fmt.Errorf("%s.%s is unexported and would be lost: %s", path, f.Name, exportRemedy)
 		}
 		if err := c.value(f.Type, path+"."+f.Name); err != nil {
@@ -64,6 +63,11 @@ func (c checker) fields(t reflect.Type, path string) error {
 		}
 	}
 	return nil
+}
+
+// isReachable is true also of an embedded struct, whose exported fields are public even if its type is not.
+func isReachable(f reflect.StructField) bool {
+	return f.IsExported() || f.Anonymous && pointee(f.Type).Kind() == reflect.Struct
 }
 
 // checkKey finds the first part of a comparable type on which == depends on more than can be stored.

@@ -1,8 +1,11 @@
 package codec
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"reflect"
+	"strings"
 	"sync"
 	"unsafe"
 )
@@ -32,6 +35,19 @@ func For[T any]() (*Codec[T], error) {
 	return newCodec[T](compile(t, false)), nil
 }
 
+// ForFields returns a codec for any T. Where [For] refuses the type, it refuses only the values that use the
+// part in question, with [ErrLossy]. An interface may hold nil, the predeclared scalars, []byte, []string, []any,
+// map[string]string, map[string]any, json.Number, time.Time and time.Duration. It is not for Clone or Equal.
+func ForFields[T any]() *Codec[T] { return newCodec[T](compile(reflect.TypeFor[T](), false)) }
+
+// WithoutCacheRemedies returns err without the remedies that only a cache has.
+func WithoutCacheRemedies(err error) error {
+	if err == nil || !strings.Contains(err.Error(), valueRemedy) {
+		return err
+	}
+	return errors.New(strings.Replace(err.Error(), valueRemedy, "hold it encoded in a json.RawMessage or []byte, or "+marshalerRemedy, 1))
+}
+
 func newCodec[T any](p plan) *Codec[T] {
 	c := &Codec[T]{plan: p, immutable: Immutable[T](), fingerprint: fingerprint(p)}
 	c.scalar, c.isScalar = p.(scalarPlan)
@@ -49,18 +65,46 @@ func (c *Codec[T]) end(p *pass[T]) {
 func valueAt[T any](p *T) reflect.Value { return reflect.ValueOf(p).Elem() }
 
 // Append appends the encoding of v to dst. On an error it returns dst as it was.
-func (c *Codec[T]) Append(dst []byte, v T) ([]byte, error) {
+// If Decode would not give v back, the error matches [ErrLossy].
+func (c *Codec[T]) Append(dst []byte, v T) ([]byte, error) { return c.append(dst, v, 0, false) }
+
+// AppendWithin is Append, but gives up with [ErrTooLarge] soon after the encoding passes limit bytes.
+// An encoding repeats what a value shares, so it can be far larger than the value.
+func (c *Codec[T]) AppendWithin(dst []byte, v T, limit int) ([]byte, error) {
+	extended, err := c.append(dst, v, len(dst)+min(limit, math.MaxInt-len(dst)), false)
+	if err == nil && len(extended)-len(dst) > limit {
+		return dst, fmt.Errorf("cannot encode %v: %w", reflect.TypeFor[T](), ErrTooLarge)
+	}
+	return extended, err
+}
+
+func (c *Codec[T]) append(dst []byte, v T, limit int, unverified bool) ([]byte, error) {
 	if c.isScalar {
 		return c.scalar.append(dst, unsafe.Pointer(&v)), nil
 	}
 	p := c.begin()
 	defer c.end(p)
-	p.a = v
+	p.a, p.limit, p.unverified, p.quota = v, limit, unverified, uncheckedReferences
 	extended, err := c.plan.encode(&p.walk, dst, valueAt(&p.a))
+	if errors.Is(err, errQuota) {
+		if err = checkGrowth(c.plan, valueAt(&p.a)); err == nil {
+			p.walk = walk{limit: limit, unverified: unverified}
+			extended, err = c.plan.encode(&p.walk, dst, valueAt(&p.a))
+		}
+	}
 	if err != nil {
 		return dst, fmt.Errorf("cannot encode %v: %w", reflect.TypeFor[T](), err)
 	}
 	return extended, nil
+}
+
+// RoundTrip returns what the marshalers in v make of it, right or wrong. It is for [NewCopier].
+func (c *Codec[T]) RoundTrip(v T) (T, error) {
+	data, err := c.append(nil, v, 0, true)
+	if err != nil {
+		return v, err
+	}
+	return c.Decode(data)
 }
 
 // Decode returns the value that data encodes, which shares no memory with data.
@@ -84,7 +128,7 @@ func (c *Codec[T]) Decode(data []byte) (v T, err error) {
 	return v, nil
 }
 
-// Clone returns a copy of v that shares nothing mutable with it.
+// Clone returns a copy of v that shares nothing mutable with it. It repeats what v shares, and a [Copier] does not.
 func (c *Codec[T]) Clone(v T) (T, error) {
 	switch {
 	case c.immutable:
@@ -116,3 +160,12 @@ func (c *Codec[T]) Equal(a, b T) bool {
 // Fingerprint identifies the stored shape of T in any process. It changes with the names and kinds of fields,
 // and not with the names of types, tags or the order of named fields. It cannot see inside a marshaler.
 func (c *Codec[T]) Fingerprint() uint64 { return c.fingerprint }
+
+// Layout identifies the fields behind the marshalers in T, as [LayoutOf] does. It is zero if there are none.
+func (c *Codec[T]) Layout() uint64 { return layoutBehindMarshalers(c.plan) }
+
+// StoresFields reports whether a T is a struct that is stored field by field.
+func (c *Codec[T]) StoresFields() bool {
+	_, ok := c.plan.(*structPlan)
+	return ok
+}

@@ -163,9 +163,9 @@ func TestFailingMarshalers(t *testing.T) {
 	_, err = c.Decode(appendBytes(nil, nil))
 	assert.ErrorIs(t, err, ErrUndecodable)
 	_, err = c.Clone(broken{[]int{1}})
-	assert.NoError(t, err, "a clone needs no marshaler where reflection will do")
+	assert.NoError(t, err, "a clone needs no marshaler")
 
-	_, err = mustFor[viaText](t).Clone(viaText{})
+	_, err = mustFor[viaText](t).Append(nil, viaText{})
 	assert.ErrorContains(t, err, "text marshaler of codec.viaText: panic")
 }
 

@@ -6,14 +6,23 @@ import (
 	"slices"
 )
 
-// compiler makes the plans for a type that has passed its check.
+// compiler makes the plans for a type that has passed its check. The check does not look behind a marshaler,
+// where parts that cannot be stored get plans that take only their zero values.
 type compiler struct {
 	plans  map[reflect.Type]plan
 	forKey bool
+	// forCopy ignores marshalers and keeps unexported fields, as forKey does.
+	forCopy bool
 }
 
 func compile(t reflect.Type, forKey bool) plan {
 	c := compiler{plans: map[reflect.Type]plan{}, forKey: forKey}
+	return c.plan(t)
+}
+
+// compileForCopy returns a plan that is good only for copying a plain type.
+func compileForCopy(t reflect.Type) plan {
+	c := compiler{plans: map[reflect.Type]plan{}, forCopy: true}
 	return c.plan(t)
 }
 
@@ -25,13 +34,19 @@ func (c *compiler) plan(t reflect.Type) plan {
 	if f == nil {
 		return c.structure(t)
 	}
-	p := &marshalerPlan{format: f, kind: t.Kind(), immutable: immutable(t)}
-	// Values of a recursive type may have cycles that only its marshaler understands.
-	if !p.immutable && checkStructure(t) == nil && !recursive(t) {
+	p := &marshalerPlan{format: f, typ: t}
+	c.plans[t] = p
+	if !isAddress(t) {
 		p.structure = c.structure(t)
 	}
-	c.plans[t] = p
 	return p
+}
+
+// record leaves a marshaler's plan in place while its structure is compiled.
+func (c *compiler) record(t reflect.Type, p plan) {
+	if c.plans[t] == nil {
+		c.plans[t] = p
+	}
 }
 
 // format returns the marshaler that stores t, or nil if its structure does.
@@ -39,7 +54,7 @@ func (c *compiler) format(t reflect.Type) *format {
 	switch {
 	case isAddress(t):
 		return binaryFormat
-	case c.forKey: // nothing says that a marshaler agrees with ==
+	case c.forKey, c.forCopy: // nothing says that a marshaler agrees with ==
 		return nil
 	}
 	f := ownFormat(t)
@@ -62,7 +77,7 @@ func (c *compiler) structure(t reflect.Type) plan {
 			return byteArrayPlan{len: t.Len()}
 		}
 		p := &arrayPlan{len: t.Len()}
-		c.plans[t] = p
+		c.record(t, p)
 		p.elements = c.elements(t)
 		return p
 	case reflect.Slice:
@@ -70,24 +85,31 @@ func (c *compiler) structure(t reflect.Type) plan {
 			return scalarPlan{reflect.Slice}
 		}
 		p := &slicePlan{}
-		c.plans[t] = p
+		c.record(t, p)
 		p.elements = c.elements(t)
 		return p
 	case reflect.Pointer:
 		p := &pointerPlan{boxed: canBeNil(t.Elem().Kind())}
-		c.plans[t] = p
+		c.record(t, p)
 		p.target = c.plan(t.Elem())
 		return p
 	case reflect.Map:
+		if !immutable(t.Key()) {
+			return nilPlan{}
+		}
 		p := &mapPlan{}
-		c.plans[t] = p
+		c.record(t, p)
 		p.key, p.elem = c.plan(t.Key()), c.plan(t.Elem())
 		return p
 	case reflect.Struct:
 		p := &structPlan{}
-		c.plans[t] = p
-		p.fields = c.fields(t)
+		c.record(t, p)
+		p.fields, p.omitted = c.fields(t)
 		return p
+	case reflect.Interface:
+		return dynamicPlan{}
+	case reflect.Func, reflect.Chan, reflect.UnsafePointer:
+		return nilPlan{}
 	default:
 		return scalarPlan{t.Kind()}
 	}
@@ -101,10 +123,13 @@ func (c *compiler) elements(t reflect.Type) elements {
 	return elements{elem: c.plan(t.Elem()), immutable: immutable(t.Elem())}
 }
 
-func (c *compiler) fields(t reflect.Type) []field {
-	var fields []field
+func (c *compiler) fields(t reflect.Type) (fields []field, omitted []reflect.StructField) {
 	for f := range t.Fields() {
-		if holdsData(f) {
+		switch {
+		case !holdsData(f):
+		case !c.forKey && !c.forCopy && !isReachable(f):
+			omitted = append(omitted, f)
+		default:
 			name := storedName(t, f)
 			fields = append(fields, field{
 				name: name, storedName: appendString(nil, name),
@@ -113,5 +138,5 @@ func (c *compiler) fields(t reflect.Type) []field {
 		}
 	}
 	slices.SortFunc(fields, func(a, b field) int { return bytes.Compare(a.storedName, b.storedName) })
-	return fields
+	return fields, omitted
 }

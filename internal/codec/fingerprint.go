@@ -9,8 +9,13 @@ import (
 //
 // It names each distinct shape once, so the work stays small for types that refer to each other,
 // and it does not matter whether two parts of one shape have one Go type or two.
-func fingerprint(root plan) uint64 {
-	classes := classify(reachable(root))
+func fingerprint(root plan) uint64 { return hashShapes(root, plan.shape) }
+
+// shapeFunc describes a plan as its shape method does, with the same parts.
+type shapeFunc func(plan) (label string, parts []plan)
+
+func hashShapes(root plan, shape shapeFunc) uint64 {
+	classes := classify(reachable(root), shape)
 	h := fnv.New64a()
 	numbers := map[int]int{} // of the classes, in order of appearance
 	var write func(plan)
@@ -20,7 +25,7 @@ func fingerprint(root plan) uint64 {
 			return
 		}
 		numbers[classes[p]] = len(numbers)
-		label, parts := p.shape()
+		label, parts := shape(p)
 		_, _ = fmt.Fprintf(h, "%s ", label)
 		for _, part := range parts {
 			write(part)
@@ -46,12 +51,12 @@ func reachable(root plan) []plan {
 
 // classify gives two plans the same number if they have the same shape at every depth.
 // It starts with one class and splits by label and by the classes of the parts, until nothing splits.
-func classify(plans []plan) map[plan]int {
+func classify(plans []plan, shape shapeFunc) map[plan]int {
 	classes, count := map[plan]int{}, 1
 	for {
 		refined, signatures := map[plan]int{}, map[string]int{}
 		for _, p := range plans {
-			signature, parts := p.shape()
+			signature, parts := shape(p)
 			for _, part := range parts {
 				signature += fmt.Sprint(" ", classes[part])
 			}

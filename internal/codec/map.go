@@ -57,6 +57,9 @@ func (p *mapPlan) encode(w *walk, dst []byte, v reflect.Value) (_ []byte, err er
 		if dst, err = p.elem.encode(w, dst, elem); err != nil {
 			return nil, err
 		}
+		if err := w.checkLength(dst); err != nil {
+			return nil, err
+		}
 		e.end = len(dst)
 		stored = append(stored, e)
 	}
@@ -131,10 +134,10 @@ func (p *mapPlan) equal(w *walk, a, b reflect.Value) bool {
 	if a.IsNil() || b.IsNil() {
 		return a.IsNil() == b.IsNil()
 	}
-	if a.Len() != b.Len() || w.enter(a) != nil {
-		return false
-	}
-	defer w.leave()
+	return a.Len() == b.Len() && w.equalOnce(a, b, func() bool { return p.equalEntries(w, a, b) })
+}
+
+func (p *mapPlan) equalEntries(w *walk, a, b reflect.Value) bool {
 	_, other := newEntry(b)
 	for key, elem := range entries(a) {
 		found := b.MapIndex(key)

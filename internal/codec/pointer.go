@@ -11,6 +11,9 @@ func (p *pointerPlan) encode(w *walk, dst []byte, v reflect.Value) ([]byte, erro
 	if v.IsNil() {
 		return append(dst, itemNull), nil
 	}
+	if err := w.checkLength(dst); err != nil {
+		return nil, err
+	}
 	if err := w.enter(v); err != nil {
 		return nil, err
 	}
@@ -51,11 +54,7 @@ func (p *pointerPlan) equal(w *walk, a, b reflect.Value) bool {
 	if a.IsNil() || b.IsNil() {
 		return a.IsNil() == b.IsNil()
 	}
-	if w.enter(a) != nil {
-		return false
-	}
-	defer w.leave()
-	return p.target.equal(w, a.Elem(), b.Elem())
+	return w.equalOnce(a, b, func() bool { return p.target.equal(w, a.Elem(), b.Elem()) })
 }
 
 func (p *pointerPlan) shape() (string, []plan) { return "pointer", []plan{p.target} }

@@ -18,7 +18,9 @@ type elements struct {
 func (e *elements) encodeAll(w *walk, dst []byte, v reflect.Value) (_ []byte, err error) {
 	dst = appendLength(dst, majorArray, v.Len())
 	for i := 0; i < v.Len() && err == nil; i++ {
-		dst, err = e.elem.encode(w, dst, v.Index(i))
+		if dst, err = e.elem.encode(w, dst, v.Index(i)); err == nil {
+			err = w.checkLength(dst)
+		}
 	}
 	return dst, err
 }
@@ -129,11 +131,7 @@ func (p *slicePlan) equal(w *walk, a, b reflect.Value) bool {
 	if a.IsNil() || b.IsNil() {
 		return a.IsNil() == b.IsNil()
 	}
-	if a.Len() != b.Len() || w.enter(a) != nil {
-		return false
-	}
-	defer w.leave()
-	return p.equalAll(w, a, b)
+	return a.Len() == b.Len() && w.equalOnce(a, b, func() bool { return p.equalAll(w, a, b) })
 }
 
 func (p *slicePlan) shape() (string, []plan) { return "slice", []plan{p.elem} }

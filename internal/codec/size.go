@@ -61,20 +61,23 @@ type measure struct {
 	few   [8]reference
 	count int
 	many  map[reference]bool
+	// sharing says that some reference was reached twice.
+	sharing bool
 }
 
 func (m *measure) firstVisit(v reflect.Value) bool {
 	r := referenceOf(v)
 	switch {
-	case slices.Contains(m.few[:m.count], r):
+	case v.Kind() == reflect.Slice && r.len == 0, v.Kind() == reflect.Pointer && r.typ.Elem().Size() == 0:
+		// These have one address without sharing anything.
+	case slices.Contains(m.few[:m.count], r), m.many[r]:
+		m.sharing = true
 		return false
 	case m.count < len(m.few):
 		m.few[m.count] = r
 		m.count++
 	case m.many == nil:
 		m.many = map[reference]bool{r: true}
-	case m.many[r]:
-		return false
 	default:
 		m.many[r] = true
 	}

@@ -2,12 +2,18 @@ package codec
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"reflect"
 	"strconv"
 	"strings"
 )
 
-type structPlan struct{ fields []field }
+type structPlan struct {
+	fields []field
+	// omitted has the unexported fields of a struct that is stored in place of its marshaler's output.
+	omitted []reflect.StructField
+}
 
 type field struct {
 	name       string
@@ -17,14 +23,7 @@ type field struct {
 	plan       plan
 }
 
-// of returns the field of the struct v, settable even if it is embedded or part of a key and unexported.
-func (f *field) of(v reflect.Value) reflect.Value {
-	v = v.Field(f.index)
-	if v.CanSet() {
-		return v
-	}
-	return reflect.NewAt(v.Type(), addressOf(v)).Elem()
-}
+func (f *field) of(v reflect.Value) reflect.Value { return fieldOf(v, f.index) }
 
 // holdsData is false for padding and for markers such as a field that forbids copying.
 func holdsData(f reflect.StructField) bool {
@@ -51,12 +50,40 @@ func storedName(t reflect.Type, f reflect.StructField) string {
 }
 
 func (p *structPlan) encode(w *walk, dst []byte, v reflect.Value) (_ []byte, err error) {
+	for _, f := range p.omitted {
+		if !v.Field(f.Index[0]).IsZero() {
+			return nil, different.under("." + f.Name).asError(v.Type())
+		}
+	}
 	dst = appendLength(dst, majorMap, len(p.fields))
 	for i := 0; i < len(p.fields) && err == nil; i++ {
 		f := &p.fields[i]
-		dst, err = f.plan.encode(w, append(dst, f.storedName...), f.of(v))
+		if dst, err = f.plan.encode(w, append(dst, f.storedName...), f.of(v)); errors.Is(err, ErrLossy) {
+			err = inField(v.Type().Field(f.index).Name, err)
+		}
 	}
 	return dst, err
+}
+
+// fieldError says which field holds the part that its cause is about.
+type fieldError struct {
+	path  string
+	cause error
+}
+
+func (e *fieldError) Error() string { return fmt.Sprintf("field %s: %v", e.path, e.cause) }
+func (e *fieldError) Unwrap() error { return e.cause }
+
+func inField(name string, err error) error {
+	const longest = 256
+	inner, ok := err.(*fieldError) //nolint:errorlint // One that is wrapped has a path from elsewhere.
+	switch {
+	case !ok:
+		return &fieldError{name, err}
+	case len(inner.path) > longest:
+		return inner
+	}
+	return &fieldError{name + "." + inner.path, inner.cause}
 }
 
 func (p *structPlan) decode(w *walk, v reflect.Value) {

@@ -1,7 +1,9 @@
 package codec
 
 import (
+	"fmt"
 	"reflect"
+	"strings"
 	"sync"
 	"time"
 )
@@ -9,12 +11,16 @@ import (
 const (
 	utcTimeItems   = 2
 	zonedTimeItems = 5
+
+	// rulesPrefix marks a location that has rules although its name is also its abbreviation, such as CET.
+	// Without it, such a name stands for a fixed zone.
+	rulesPrefix = ":"
 )
 
 // timePlan stores a time.Time. Its own marshalers drop the location, and refuse some offsets and years.
 type timePlan struct{ selfContained }
 
-func (timePlan) encode(_ *walk, dst []byte, v reflect.Value) ([]byte, error) {
+func (timePlan) encode(w *walk, dst []byte, v reflect.Value) ([]byte, error) {
 	t := *as[time.Time](v)
 	items := zonedTimeItems
 	if t.Location() == time.UTC {
@@ -26,8 +32,31 @@ func (timePlan) encode(_ *walk, dst []byte, v reflect.Value) ([]byte, error) {
 		return dst, nil
 	}
 	abbreviation, offset := t.Zone()
-	dst = appendString(appendInt(dst, int64(offset)), abbreviation)
-	return appendString(dst, t.Location().String()), nil
+	location := t.Location().String()
+	if start, end := t.ZoneBounds(); location == abbreviation && (!start.IsZero() || !end.IsZero()) {
+		location = rulesPrefix + location
+	}
+	if !w.unverified && hasTransition(t) && !sameZone(t, inZone(t, offset, abbreviation, location)) {
+		return nil, fmt.Errorf("%w: the zone %q has rules that time.LoadLocation does not find under that name: "+
+			"convert the time to UTC, or to a zone that it finds", ErrLossy, t.Location())
+	}
+	return appendString(appendString(appendInt(dst, int64(offset)), abbreviation), location), nil
+}
+
+// hasTransition reports whether t's zone changes its offset at some later time.
+func hasTransition(t time.Time) bool {
+	_, end := t.ZoneBounds()
+	return !end.IsZero()
+}
+
+// sameZone reports whether decoded, at the same instant, shows the original's clock time from then on.
+// Of the local zone only the offset counts, since it is another on each machine.
+func sameZone(original, decoded time.Time) bool {
+	_, offset := original.Zone()
+	_, decodedOffset := decoded.Zone()
+	_, end := original.ZoneBounds()
+	_, decodedEnd := decoded.ZoneBounds()
+	return offset == decodedOffset && (original.Location() == time.Local || end.IsZero() || end.Equal(decodedEnd))
 }
 
 func (timePlan) decode(w *walk, v reflect.Value) {
@@ -64,6 +93,9 @@ func findLocation(name, abbreviation string) *time.Location {
 		return time.Local
 	case abbreviation: // as in every fixed zone
 		return nil
+	}
+	if name = strings.TrimPrefix(name, rulesPrefix); name == time.Local.String() {
+		return time.Local
 	}
 	if cached, ok := locations.Load(name); ok {
 		return cached.(*time.Location)

@@ -76,22 +76,6 @@ func parts(t reflect.Type) (types []reflect.Type) {
 	return types
 }
 
-// recursive reports whether t, or any type that it leads to, can lead to itself.
-func recursive(t reflect.Type) bool {
-	onPath := map[reflect.Type]bool{} // false once a type is cleared
-	var visit func(reflect.Type) bool
-	visit = func(t reflect.Type) bool {
-		if open, seen := onPath[t]; seen {
-			return open
-		}
-		onPath[t] = true
-		found := slices.ContainsFunc(parts(t), visit)
-		onPath[t] = false
-		return found
-	}
-	return visit(t)
-}
-
 func pointee(t reflect.Type) reflect.Type {
 	if t.Kind() == reflect.Pointer {
 		return t.Elem()

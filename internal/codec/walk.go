@@ -18,7 +18,13 @@ const (
 	depthBits = 14 // MaxDepth < 1<<depthBits
 )
 
-const valueRemedy = "implement encoding.BinaryMarshaler and BinaryUnmarshaler, set Config.Codec, or store by reference"
+const (
+	marshalerRemedy = "implement encoding.BinaryMarshaler and BinaryUnmarshaler"
+	valueRemedy     = marshalerRemedy + ", set Config.Codec (to cache.JSONCodec[V]{}, for one), or store by reference"
+)
+
+// ErrTooLarge marks a value whose encoding would pass its limit.
+var ErrTooLarge = errors.New("the encoding is too large")
 
 var (
 	errCycle    = errors.New("the value refers to itself: break the cycle, " + valueRemedy)
@@ -57,6 +63,15 @@ func referenceOf(v reflect.Value) reference {
 type walk struct {
 	reader
 	depth, references int
+	// quota is how many references an encoding may follow before its value's growth is checked. Zero means no check.
+	quota int
+	// limit is the length that an encoding's buffer may reach. Zero means none.
+	limit int
+	// unverified takes a marshaler's output without checking it.
+	unverified bool
+
+	// equals has the pairs of references that were found equal, once there have been many.
+	equals map[[2]reference]bool
 
 	// landmarks[i] is the reference at depth 1<<i of the current path. Meeting the latest again proves
 	// a cycle, within a few laps and with no set to keep (Brent's method).
@@ -70,6 +85,8 @@ func (w *walk) descend() error {
 		return errTooDeep
 	case w.references == MaxReferences:
 		return errTooLarge
+	case w.references == w.quota && w.quota > 0:
+		return errQuota
 	}
 	w.depth++
 	w.references++
@@ -100,6 +117,36 @@ func (w *walk) enterStored() bool {
 		w.fail(err)
 	}
 	return w.err == nil
+}
+
+// checkLength stops an encoding that has passed its limit.
+func (w *walk) checkLength(dst []byte) error {
+	if w.limit > 0 && len(dst) > w.limit {
+		return ErrTooLarge
+	}
+	return nil
+}
+
+// equalOnce compares what a and b lead to. In a large value it does so once for each pair, which keeps
+// the work linear where references are shared.
+func (w *walk) equalOnce(a, b reflect.Value, equal func() bool) bool {
+	const few = 256
+	pair := [2]reference{referenceOf(a), referenceOf(b)}
+	if w.equals[pair] {
+		return true
+	}
+	if w.enter(a) != nil {
+		return false
+	}
+	defer w.leave()
+	same := equal()
+	if same && w.references > few {
+		if w.equals == nil {
+			w.equals = map[[2]reference]bool{}
+		}
+		w.equals[pair] = true
+	}
+	return same
 }
 
 func (w *walk) leave() { w.depth-- }

@@ -101,7 +101,7 @@ func (r *era[K, V]) fetchLocked(w waiter, s *shard[K, V], e *entry[K, V]) (*vers
 		afterAccess: record.AfterAccess, limit: record.Limit, stored: stub,
 	}}
 	if err == nil {
-		v.value, err = t.Codec.DecodeValue(record.Value)
+		v.value, err = t.Codec.decode(record.Value, t.shelf.Unverified())
 	}
 	if err != nil {
 		t.reportUndecodable(err)
@@ -112,10 +112,15 @@ func (r *era[K, V]) fetchLocked(w waiter, s *shard[K, V], e *entry[K, V]) (*vers
 		v.refreshAt.Store(record.RefreshAt)
 	}
 	v.plain = record.Deadline|v.refreshAt.Load() == 0
-	if t.Weigh != nil {
-		v.weight = t.Weigh(e.key, v.value)
-	}
+	v.weight = t.weigh(e.key, v.value, v.tags)
 	return v, record, nil
+}
+
+func (c *Codec[K, V]) decode(data []byte, unverified bool) (V, error) {
+	if unverified && c.DecodeUnverified != nil {
+		return c.DecodeUnverified(data)
+	}
+	return c.DecodeValue(data)
 }
 
 func (t *Table[K, V]) reportUndecodable(err error) {

@@ -65,17 +65,19 @@ func (e *Engine) DestroyDormant(name string) (bool, error) {
 
 // openShelf returns a new table's place on disk, or nil. Entries that it will not keep up to date, or could
 // not read, are dropped.
-func (e *Engine) openShelf(dormant table, name string, usesDisk, durable bool, schema string) (*shelf.Shelf, error) {
+func (e *Engine) openShelf(dormant table, name string, usesDisk, durable bool, schema string, layout uint64) (*shelf.Shelf, error) {
 	if e.area == nil {
 		return nil, nil
 	}
 	if dormant != nil && durable && dormant.describe().shelf.Schema() == schema {
-		return dormant.describe().shelf, nil
+		if s, err := dormant.describe().shelf.WithLayout(layout); s != nil || err != nil {
+			return s, err
+		}
 	}
 	if err := shelf.Discard(e.area, name); err != nil || !usesDisk {
 		return nil, err
 	}
-	s, err := shelf.New(e.area, name, schema)
+	s, err := shelf.New(e.area, name, schema, layout)
 	if err == nil && durable {
 		err = s.Register()
 	}

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/codec"
 	"github.com/xacache/xacache/internal/eviction"
 )
 
@@ -67,14 +69,53 @@ func (t *Table[K, V]) newDraft(key K, value V, options *Options, loaded bool) (d
 	if err != nil {
 		return d, t.fail(err)
 	}
-	traits.loaded = loaded
-	if t.Codec != nil && !options.MemoryOnly {
-		if d.encoded, err = t.Codec.EncodeValue(value); err != nil {
-			return d, t.fail(err)
-		}
+	traits.loaded, traits.weight = loaded, t.weigh(key, value, traits.tags)
+	if d.encoded, err = t.encode(value, traits); err != nil {
+		return d, t.fail(err)
 	}
 	d.version = &version[V]{value: value, traits: traits}
 	return d, nil
+}
+
+// encode returns what the disk is to have of a value. It confines one that would not come back whole to this
+// process's memory. Like any such entry, that one still displaces its key's stored and shared values.
+func (t *Table[K, V]) encode(value V, traits *traits) (encoded []byte, err error) {
+	if traits.memoryOnly && (!traits.sharing.Shares() || !t.engine.Replicated()) {
+		return nil, nil
+	}
+	encoded, err = t.Wire.EncodeValue(value)
+	switch {
+	case errors.Is(err, codec.ErrLossy):
+		traits.memoryOnly, traits.sharing = true, change.Unset
+		if t.warnedOfLoss.CompareAndSwap(false, true) {
+			t.Events.Logger.Warn("a value is kept in memory only, and neither stored nor shared; this is logged once", "cause", err)
+		}
+		return nil, nil
+	case traits.memoryOnly:
+		return nil, nil // any other failure is met again when the value is shared
+	}
+	return encoded, err
+}
+
+// The estimated bytes of what a table keeps beside keys and values.
+const (
+	// TagOverhead is a tag's place in an entry and in the index, if no other entry has that tag.
+	TagOverhead = 224
+	// notFoundBytes is a remembered absence, with its timer and a short key.
+	notFoundBytes = 256
+)
+
+func (t *Table[K, V]) weigh(key K, value V, tags []string) uint32 {
+	if t.Weigh == nil {
+		return 0
+	}
+	weight := int64(t.Weigh(key, value))
+	if t.WeighsBytes {
+		for _, tag := range tags {
+			weight += TagOverhead + int64(len(tag))
+		}
+	}
+	return uint32(min(weight, math.MaxUint32))
 }
 
 // isSimple reports whether a value with the default options can share its traits.
@@ -101,9 +142,6 @@ func (t *Table[K, V]) newTraits(key K, value V, options *Options) (*traits, erro
 	if !traits.plain && !t.engine.usesExpiry.Load() {
 		t.engine.usesExpiry.Store(true)
 	}
-	if t.Weigh != nil {
-		traits.weight = t.Weigh(key, value)
-	}
 	if t.Tags != nil {
 		traits.tags = append(traits.tags, t.Tags(key, value)...)
 	}
@@ -127,9 +165,11 @@ func (t *Table[K, V]) notFoundDraft() draft[V] {
 		return draft[V]{}
 	}
 	t.engine.usesExpiry.Store(true)
-	return draft[V]{version: &version[V]{traits: &traits{
-		kind: notFound, loaded: true, memoryOnly: true, afterWrite: int64(t.ExpireNotFound),
-	}}}
+	absence := &traits{kind: notFound, loaded: true, memoryOnly: true, afterWrite: int64(t.ExpireNotFound)}
+	if t.WeighsBytes {
+		absence.weight = notFoundBytes
+	}
+	return draft[V]{version: &version[V]{traits: absence}}
 }
 
 func (t *Table[K, V]) startClocks(v *version[V]) {

@@ -125,17 +125,17 @@ func (t *Table[K, V]) fetch(ctx context.Context, r *Replica, keys []string) {
 func (t *Table[K, V]) toShare(key string, v *version[V]) (change.Shared, error) {
 	encoded, err := t.Wire.EncodeValue(v.value)
 	return change.Shared{Cache: t.name, Key: key, Sharing: v.sharing, AlwaysAsked: t.Sharing == change.Pull, Entry: change.Entry{
-		Schema: t.Schema, Value: encoded, Tags: v.tags, Priority: int(v.priority),
+		Schema: t.Schema, Layout: t.Layout, Value: encoded, Tags: v.tags, Priority: int(v.priority),
 		AfterWrite: time.Duration(v.afterWrite), AfterAccess: time.Duration(v.afterAccess),
 	}}, err
 }
 
 func (t *Table[K, V]) fromShared(shared *change.Shared) (key K, d draft[V], ok bool) {
-	if shared.Schema != t.Schema {
+	if shared.Schema != t.Schema || shared.Layout != t.Layout && shared.Layout != 0 {
 		return key, d, false
 	}
 	key, keyErr := t.Wire.DecodeKey([]byte(shared.Key))
-	value, valueErr := t.Wire.DecodeValue(shared.Value)
+	value, valueErr := t.Wire.decode(shared.Value, shared.Layout == 0)
 	if err := cmp.Or(keyErr, valueErr); err != nil {
 		t.reportUndecodable(err)
 		return key, d, false

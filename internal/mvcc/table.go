@@ -38,11 +38,17 @@ type Config[K comparable, V any] struct {
 	Tags   func(K, V) []string
 	Write  func(context.Context, []Change[K, V]) error
 
+	// WeighsBytes says that Weigh estimates bytes, to which the table adds those of tags and remembered absences.
+	WeighsBytes bool
+
 	// Codec is set for a table that uses the disk. Unless it is Durable, the disk is only its overflow.
 	Codec        *Codec[K, V]
 	Durable      bool
 	Schema       string
 	MaxDiskBytes int64
+	// Layout identifies the fields that Schema cannot see, or is zero if there are none. It is apart from Schema
+	// because some stored and shared values have only that.
+	Layout uint64
 
 	// Wire is the codec between replicas. It lacks the functions for keys or values that have no encoding.
 	Wire    Codec[K, V]
@@ -56,8 +62,10 @@ type Config[K comparable, V any] struct {
 type Codec[K comparable, V any] struct {
 	EncodeKey   func([]byte, K) ([]byte, error)
 	DecodeKey   func([]byte) (K, error)
-	EncodeValue func(V) ([]byte, error)
+	EncodeValue func(V) ([]byte, error) // fails with codec.ErrLossy for a value that would not come back whole
 	DecodeValue func([]byte) (V, error)
+	// DecodeUnverified is DecodeValue for a value whose writer recorded no layout.
+	DecodeUnverified func([]byte) (V, error)
 }
 
 // Table is a cache. Values that it returns are its own, and must be copied before they are handed on.
@@ -73,6 +81,8 @@ type Table[K comparable, V any] struct {
 	engine *Engine
 	seed   maphash.Seed
 	tagged atomic.Bool // some value has had a tag
+
+	warnedOfLoss atomic.Bool
 
 	expiry, diskUpkeep chore
 	needsPurge         atomic.Bool
@@ -138,7 +148,7 @@ func Create[K comparable, V any](e *Engine, config Config[K, V]) (*Table[K, V], 
 		return nil, err
 	}
 	defer release()
-	onDisk, err := e.openShelf(dormant, config.Name, config.Codec != nil, config.Durable, config.Schema)
+	onDisk, err := e.openShelf(dormant, config.Name, config.Codec != nil, config.Durable, config.Schema, config.Layout)
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,9 @@
 //
 //	'b'                                           → how far the entries have followed a cluster
 //	'c' name                                      → generation, schema
+//	'l' name                                      → generation, layout, whether entries may predate the layout
 //	'k' name generation                           → the era in use, if not zero
+//	'w' name number                               → keys that a Writer may have changed (see package mvcc)
 //	'e' name generation era 'r' key               → record
 //	'e' name generation era 't' tag key           → nothing
 //	'e' name generation era 'x' deadline key      → nothing
@@ -11,7 +13,7 @@
 // the cache, and a new era when a transaction clears it. Both numbers only grow, so all that is obsolete
 // lies below the bay in use, where recovery may go on applying old write sets without doing harm.
 //
-// No write set touches a 'c' key, so those may be used while the area is blocked.
+// No write set touches a 'c' or 'l' key, so those may be used while the area is blocked.
 package shelf
 
 import (
@@ -27,6 +29,7 @@ const (
 	kindCatalog  = 'c'
 	kindEntries  = 'e'
 	kindEra      = 'k'
+	kindLayout   = 'l'
 )
 
 // Shelf is one generation of one cache's entries.
@@ -35,6 +38,7 @@ type Shelf struct {
 	name       string
 	generation uint64
 	schema     string
+	layout     layoutRecord
 }
 
 // List returns the shelves of the area's durable caches.
@@ -44,7 +48,7 @@ func List(area *logstore.Area) (shelves []*Shelf, err error) {
 			err = fmt.Errorf("%w: the catalog entry of cache %q", logstore.ErrDamaged, key[1:])
 			return false
 		}
-		shelves = append(shelves, &Shelf{area, string(key[1:]), binary.BigEndian.Uint64(value), string(value[8:])})
+		shelves = append(shelves, &Shelf{area: area, name: string(key[1:]), generation: binary.BigEndian.Uint64(value), schema: string(value[8:])})
 		return true
 	})
 	if scanErr != nil {
@@ -54,9 +58,9 @@ func List(area *logstore.Area) (shelves []*Shelf, err error) {
 }
 
 // New returns an empty shelf, which a restart forgets unless it is registered.
-func New(area *logstore.Area, name, schema string) (*Shelf, error) {
+func New(area *logstore.Area, name, schema string, layout uint64) (*Shelf, error) {
 	generation, err := area.Store().NextSeq()
-	return &Shelf{area, name, generation, schema}, err
+	return &Shelf{area, name, generation, schema, layoutRecord{fields: layout}}, err
 }
 
 // Name returns the name of the shelf's cache.
@@ -69,6 +73,9 @@ func (s *Shelf) Schema() string { return s.schema }
 func (s *Shelf) Register() error {
 	var set logstore.WriteSet
 	set.Set(catalogKey(s.name), append(binary.BigEndian.AppendUint64(nil, s.generation), s.schema...))
+	if s.layout.fields != 0 {
+		set.Set(layoutKey(s.name), s.layout.encode(s.generation))
+	}
 	return s.area.Write(set, true)
 }
 
@@ -93,6 +100,7 @@ func Discard(area *logstore.Area, name string) error {
 		return err
 	} else if found {
 		set.Delete(catalogKey(name))
+		set.Delete(layoutKey(name))
 	}
 	for _, kind := range []byte{kindEntries, kindEra} {
 		prefix := appendText([]byte{kind}, name)

@@ -2,6 +2,7 @@ package tupletype
 
 import (
 	"fmt"
+	"math"
 	"reflect"
 	"slices"
 	"sync"
@@ -55,7 +56,7 @@ func Like[T any](value T, exact []string) (Probe, error) {
 	if err != nil {
 		return Probe{}, err
 	}
-	data, err := shape.encode(&value)
+	data, err := shape.encode(&value, math.MaxInt)
 	if err != nil {
 		return Probe{}, err
 	}

@@ -45,7 +45,8 @@ func (r *Registry) With(name string, shape *Shape) (*Registry, error) {
 }
 
 // Entry returns the stored form of a struct of a registered type, or of a pointer to one.
-func (r *Registry) Entry(value any) (tuple.Entry, error) {
+// If its data would pass limit bytes, the error matches codec.ErrTooLarge.
+func (r *Registry) Entry(value any, limit int) (tuple.Entry, error) {
 	v := reflect.ValueOf(value)
 	if !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
 		return tuple.Entry{}, errors.New("the entry is nil; give a struct")
@@ -57,7 +58,7 @@ func (r *Registry) Entry(value any) (tuple.Entry, error) {
 	if v.Kind() == reflect.Pointer && v.Type().Name() != "" {
 		value = v.Elem().Interface()
 	}
-	return t.entry(value)
+	return t.entry(value, limit)
 }
 
 // Decode returns a stored entry as a want.

@@ -17,7 +17,7 @@ import (
 type Shape struct {
 	Go     reflect.Type
 	root   *field
-	encode func(value any) ([]byte, error) // of a T or a *T
+	encode func(value any, limit int) ([]byte, error) // of a T or a *T
 	decode func(data []byte) (pointer any, err error)
 }
 
@@ -29,20 +29,21 @@ func ShapeOf[T any]() (*Shape, error) {
 	}
 	c, err := codec.For[T]()
 	if err != nil {
-		return nil, err
+		return nil, codec.WithoutCacheRemedies(err)
 	}
-	var zero T
-	if data, err := c.Append(nil, zero); err != nil || !isMap(data) {
+	if !c.StoresFields() {
 		return nil, fmt.Errorf("%v is stored as a whole, so its fields cannot be matched; put it in a field of another struct", t)
 	}
 	return &Shape{
 		Go:   t,
 		root: describe(t, nil, nil, nil),
-		encode: func(value any) ([]byte, error) {
+		encode: func(value any, limit int) (data []byte, err error) {
 			if pointer, ok := value.(*T); ok {
-				return c.Append(make([]byte, 0, 64), *pointer)
+				data, err = c.AppendWithin(make([]byte, 0, 64), *pointer, limit)
+			} else {
+				data, err = c.AppendWithin(make([]byte, 0, 64), value.(T), limit)
 			}
-			return c.Append(make([]byte, 0, 64), value.(T))
+			return data, codec.WithoutCacheRemedies(err)
 		},
 		decode: func(data []byte) (any, error) {
 			value, err := c.Decode(data)
@@ -58,8 +59,8 @@ type Type struct {
 }
 
 // entry returns the stored form of a value of the type, or of a pointer to one.
-func (t *Type) entry(value any) (tuple.Entry, error) {
-	data, err := t.encode(value)
+func (t *Type) entry(value any, limit int) (tuple.Entry, error) {
+	data, err := t.encode(value, limit)
 	if err != nil {
 		return tuple.Entry{}, err
 	}
