@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/codec"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/tuple"
+	"github.com/xacache/xacache/xa"
 )
 
 // Write stores a copy of entry, which is a struct of a registered type or a pointer to one, for the given term.
@@ -20,6 +22,7 @@ func (s *Space) Write(ctx context.Context, entry any, term time.Duration) (Lease
 	stored, err := s.encode(entry, term)
 	entries := []tuple.Entry{stored}
 	if err == nil {
+		defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
 		err = s.store.Write(ctx, entries)
 	}
 	if err != nil {
@@ -41,6 +44,7 @@ func WriteBatch[T any](ctx context.Context, s *Space, entries []T, terms ...time
 			return nil, s.fail("write", fmt.Errorf("entry %d: %w", i, err))
 		}
 	}
+	defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
 	if err := s.store.Write(ctx, stored); err != nil {
 		return nil, s.fail("write", err)
 	}
