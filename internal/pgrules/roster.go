@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/xacache/xacache/internal/participant"
@@ -44,15 +46,15 @@ create table if not exists ` + t.qualified(identityTable) + ` (
 
 func (t *tables) rosterGrants() string { return t.grants(t.roster, t.qualified(identityTable)) }
 
-// onRoster runs the script that write returns as one transaction. That is one message, so a client that is
-// paused holds none of its locks.
+// onRoster runs the script that write returns, which starts with its BEGIN, as one transaction. That is one
+// message, so a client that is paused holds none of its locks.
 func (r *Resource) onRoster(ctx context.Context, write func(*tables) []string) (reply Reply, err error) {
 	t, err := r.resolve(ctx)
 	if err != nil {
 		return reply, err
 	}
 	err = r.Own(ctx, func(conn Conn) error {
-		reply, err = conn.Query(ctx, append(write(t), "commit")...)
+		reply, err = conn.Query(ctx, append(slices.Insert(write(t), 1, OwnTimeouts), "commit")...)
 		return err
 	})
 	if sqlState(err) == insufficientPrivilege {
@@ -110,9 +112,19 @@ type Presence struct {
 	Patience time.Duration // from each heartbeat until the replica is due
 }
 
+// hostLabel returns an expression for a host's name that every database accepts. Where the encoding may lack
+// some of its characters, those are written as escapes.
+func hostLabel(host string) string {
+	if isASCII(host) {
+		return QuoteText(host)
+	}
+	return fmt.Sprintf("case when pg_catalog.getdatabaseencoding() in ('UTF8', 'SQL_ASCII') "+
+		"then pg_catalog.convert_from(pg_catalog.decode('%x', 'hex'), 'UTF8') else %s end", host, QuoteText(strings.Trim(strconv.QuoteToASCII(host), `"`)))
+}
+
 func (t *tables) insertReplica(p Presence) string {
 	return fmt.Sprintf("insert into %s (id, standing, host, disk, heartbeat, due, lag) values ('%v', '%s', %s, %t, %s, %[6]s + %s, %s)",
-		t.roster, p.ID, participant.Admitted, QuoteText(p.Host), p.Disk, now, interval(p.Patience), interval(p.Lag))
+		t.roster, p.ID, participant.Admitted, hostLabel(p.Host), p.Disk, now, interval(p.Patience), interval(p.Lag))
 }
 
 // Admit durably gives a diskless incarnation its row and its watermark. An id is never admitted twice, not
@@ -128,7 +140,7 @@ func (r *Resource) Admit(ctx context.Context, p Presence) error {
 // been revoked.
 func (r *Resource) Heartbeat(ctx context.Context, p Presence) (absent []participant.Replica, admitted bool, err error) {
 	reply, err := r.onRoster(ctx, func(t *tables) []string {
-		set := fmt.Sprintf("set host = %s, heartbeat = %s, due = %[2]s + %s, lag = %s", QuoteText(p.Host), now, interval(p.Patience), interval(p.Lag))
+		set := fmt.Sprintf("set host = %s, heartbeat = %s, due = %[2]s + %s, lag = %s", hostLabel(p.Host), now, interval(p.Patience), interval(p.Lag))
 		renew := fmt.Sprintf("update %s %s where id = '%v' and standing = '%s'", t.roster, set, p.ID, participant.Admitted)
 		if p.Disk {
 			renew = t.insertReplica(p) + " on conflict (id) do update " + set
@@ -189,8 +201,8 @@ func microseconds(expression string) string {
 }
 
 func (t *tables) selectReplicas(condition string) string {
-	return fmt.Sprintf("select id, standing, host, disk::text, (due <= %s)::text, %s, %s, %s from %s where %s order by host, id",
-		now, microseconds("heartbeat"), microseconds(now+" - heartbeat"), microseconds("lag"), t.roster, condition)
+	return fmt.Sprintf("select id, standing, %s, disk::text, (due <= %s)::text, %s, %s, %s from %s where %s order by host, id",
+		SelectExact("host"), now, microseconds("heartbeat"), microseconds(now+" - heartbeat"), microseconds("lag"), t.roster, condition)
 }
 
 func replicasOf(reply Reply) ([]participant.Replica, error) {
@@ -204,7 +216,7 @@ func replicasOf(reply Reply) ([]participant.Replica, error) {
 			return nil, fmt.Errorf("row %q of %s is damaged; delete it", row[0], RosterTable)
 		}
 		replicas[i] = participant.Replica{
-			ID: id, Standing: participant.Standing(row[1]), Host: row[2], Disk: row[3] == "true", Due: row[4] == "true",
+			ID: id, Standing: participant.Standing(row[1]), Host: strings.ToValidUTF8(DecodeExact(row[2]), "?"), Disk: row[3] == "true", Due: row[4] == "true",
 			Heartbeat: time.UnixMicro(heartbeat), Silence: time.Duration(max(silence, 0)) * time.Microsecond, Lag: time.Duration(lag) * time.Microsecond,
 		}
 	}

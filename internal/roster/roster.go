@@ -40,6 +40,10 @@ const (
 	beats = 5
 	// callTimeout bounds a heartbeat, and the last words of a replica that closes.
 	callTimeout = 5 * time.Second
+	// retryPause is the longest wait after a heartbeat that has failed.
+	retryPause = 500 * time.Millisecond
+
+	taskHeartbeat = "sending the cluster's heartbeats"
 )
 
 // Config configures a Roster. Its zero value works.
@@ -60,6 +64,13 @@ type Roster struct {
 	database *pgrules.Resource
 	cluster  uint64
 	close    func() error
+
+	// beat lets a caller that cannot wait for mu end the heartbeat that holds it.
+	beat struct {
+		sync.Mutex
+		cancel   context.CancelFunc // of the latest
+		heldOffs int                // while there are any, none starts
+	}
 
 	// mu is held across each call to the database, so that a heartbeat never renews a row that has just
 	// been given up.
@@ -127,7 +138,10 @@ func Join(ctx context.Context, database *pgrules.Resource, config Config) (*Rost
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.closed = true
-		return r.departLocked(running)
+		database.Health.Record(taskHeartbeat, nil)
+		ctx, cancel := database.UntilSilent(context.WithoutCancel(running))
+		defer cancel()
+		return r.departLocked(ctx)
 	})
 	return r, nil
 }
@@ -151,7 +165,7 @@ func (r *Roster) Patience() time.Duration { return r.config.Patience }
 
 // Attach is participant.Roster's.
 func (r *Roster) Attach(ctx context.Context, member participant.Member, log *txid.Node) error {
-	r.mu.Lock()
+	r.lockWithin(ctx)
 	defer r.mu.Unlock()
 	switch {
 	case r.closed:
@@ -176,7 +190,7 @@ func (r *Roster) Attach(ctx context.Context, member participant.Member, log *txi
 
 // Detach is participant.Roster's.
 func (r *Roster) Detach(ctx context.Context, clean bool) {
-	r.mu.Lock()
+	r.lockWithin(ctx)
 	defer r.mu.Unlock()
 	switch r.member = nil; {
 	case r.state == abandoned:
@@ -187,9 +201,24 @@ func (r *Roster) Detach(ctx context.Context, clean bool) {
 	}
 }
 
+// lockWithin takes mu. It waits for a heartbeat only until ctx ends, and then cuts that short.
+func (r *Roster) lockWithin(ctx context.Context) {
+	r.beat.Lock()
+	r.beat.heldOffs++
+	cancel := r.beat.cancel
+	r.beat.Unlock()
+	if cancel != nil {
+		defer context.AfterFunc(ctx, cancel)()
+	}
+	r.mu.Lock()
+	r.beat.Lock()
+	defer r.beat.Unlock()
+	r.beat.heldOffs--
+}
+
 // departLocked gives up the current id.
 func (r *Roster) departLocked(ctx context.Context) (err error) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	switch {
 	case r.state == abandoned:
@@ -228,13 +257,30 @@ func (r *Roster) presence(id txid.Node, disk bool) pgrules.Presence {
 }
 
 func (r *Roster) run(ctx context.Context) {
-	pause := r.config.Patience / beats
+	usual := r.config.Patience / beats
 	// The jitter keeps one survivor from being the first to every dead peer.
-	for sleep.For(ctx, pause-rand.N(pause/8)) == nil {
-		r.mu.Lock()
-		r.beatLocked(ctx)
-		r.mu.Unlock()
+	for pause := usual; sleep.For(ctx, pause-rand.N(pause/8)) == nil; {
+		if pause = usual; !r.tryBeat(ctx) {
+			pause = min(usual, retryPause)
+		}
 	}
+}
+
+// tryBeat reports whether it has sent a heartbeat.
+func (r *Roster) tryBeat(ctx context.Context) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	r.beat.Lock()
+	heldOff := r.beat.heldOffs > 0
+	r.beat.cancel = cancel
+	r.beat.Unlock()
+	if heldOff {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.beatLocked(ctx)
+	return !r.failing
 }
 
 func (r *Roster) beatLocked(ctx context.Context) {
@@ -244,6 +290,7 @@ func (r *Roster) beatLocked(ctx context.Context) {
 	if err != nil && !r.failing && ctx.Err() == nil {
 		r.config.Logger.Warn("xacache: cannot send a heartbeat", "resource", r.database.Name(), "error", err)
 	}
+	r.database.Health.Record(taskHeartbeat, pgrules.MarkIncurable(err))
 	if r.failing = err != nil; r.failing {
 		r.steady = 0
 		return
