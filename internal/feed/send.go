@@ -15,13 +15,8 @@ import (
 	"github.com/xacache/xacache/xa"
 )
 
-const (
-	// maxNewsBytes limits one transaction's record and shared values.
-	maxNewsBytes = 64 << 20
-	// maxKeyLocks is how many keys of a cache one call locks by themselves. Past it the whole cache is
-	// locked, since the server has room for only max_locks_per_transaction locks on average.
-	maxKeyLocks = 16
-)
+// maxNewsBytes limits one transaction's record and shared values.
+const maxNewsBytes = 64 << 20
 
 var errReadOnly = errors.New("a ReadOnly transaction cannot change a cache in a cluster, since it must write to the database to say so")
 
@@ -33,7 +28,10 @@ func (f *Feed) Reserve(ctx context.Context, keys change.Set) (mvcc.Courier, erro
 	}
 	branch, err := f.config.Database.Join(ctx, tx, f.config.Resource)
 	if err == nil {
-		err = branch.Reserve(ctx, f.locks(keys)...)
+		err = branch.Reserve(ctx, f.locks(keys))
+	}
+	if errors.Is(err, pgrules.ErrTooManyLocks) {
+		return nil, fmt.Errorf("%w: %w", mvcc.ErrLimit, err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("database %q, which carries the changes of cache manager %q: %w", f.config.Database.Name(), f.manager, err)
@@ -43,8 +41,8 @@ func (f *Feed) Reserve(ctx context.Context, keys change.Set) (mvcc.Courier, erro
 	}, nil
 }
 
-// locks returns the statements that lock the keys, in an order that every replica agrees on.
-func (f *Feed) locks(keys change.Set) (statements []string) {
+// locks returns the keys by cache, in an order that every replica agrees on.
+func (f *Feed) locks(keys change.Set) (locks []pgrules.CacheKeys) {
 	if len(keys) == 0 {
 		return nil
 	}
@@ -52,20 +50,10 @@ func (f *Feed) locks(keys change.Set) (statements []string) {
 	for key := range keys {
 		marks[key.Cache] = append(marks[key.Cache], f.mark(key))
 	}
-	lock := func(mode string, mark int64) {
-		statements = append(statements, fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock%s('%d'::int8) is null", mode, mark))
-	}
 	for _, cache := range slices.Sorted(maps.Keys(marks)) {
-		if len(marks[cache]) > maxKeyLocks {
-			lock("", f.cacheMark(cache))
-			continue
-		}
-		lock("_shared", f.cacheMark(cache))
-		for _, mark := range slices.Sorted(slices.Values(marks[cache])) {
-			lock("", mark)
-		}
+		locks = append(locks, pgrules.CacheKeys{Cache: f.cacheMark(cache), Keys: marks[cache]})
 	}
-	return statements
+	return locks
 }
 
 func (s schema) insertChangeSQL() string {

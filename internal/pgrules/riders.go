@@ -24,13 +24,18 @@ const (
 
 var _ participant.Holder = (*Resource)(nil)
 
-// Reserve opens the branch, so that Ride can follow without a wait for the pool, and runs the statements.
-// The branch then counts as having written.
-func (b *Branch) Reserve(ctx context.Context, statements ...string) error {
+// Reserve opens the branch, so that Ride can follow without a wait for the pool, and locks the keys, cache
+// by cache in the order given. The branch then counts as having written.
+func (b *Branch) Reserve(ctx context.Context, keys []CacheKeys) error {
 	if err := b.EnterForManager(ctx); err != nil {
 		return err
 	}
-	err := b.Open(ctx, sqltext.Statement{})
+	statements, err := b.keyLocks.add(keys)
+	if err != nil {
+		_ = b.Leave(nil) // the server has seen nothing, so the transaction can go on
+		return err
+	}
+	err = b.Open(ctx, sqltext.Statement{})
 	if err == nil && len(statements) > 0 {
 		_, err = b.Conn().Query(ctx, statements...)
 	}
@@ -59,7 +64,7 @@ func (t *tables) explainClusterGrants(err error) error {
 // column, and nothing is decided by the lag.
 func (t *tables) committerGrants() string {
 	return fmt.Sprintf("grant usage on schema %s to the_role;\ngrant insert on %s, %s, %s to the_role;\ngrant select, update (lag) on %s to the_role;",
-		QuoteName(t.schema), t.records, t.qualified(ChangesTable), t.qualified(ValuesTable), t.roster)
+		t.spelling.Identifier, t.records, t.qualified(ChangesTable), t.qualified(ValuesTable), t.roster)
 }
 
 // ReleaseKeys is participant.Holder's.
