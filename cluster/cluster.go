@@ -119,7 +119,8 @@ func join(ctx context.Context, db *postgres.DB, caches *cache.Manager, config Co
 	}
 	local, _ := participant.Of(caches)
 	n.feed, err = feed.Open(ctx, feed.Config{
-		Resource: db, Database: rules, Pool: pgxport.Config(db), Engine: local.Engine().(*mvcc.Engine), Logger: config.Logger,
+		Resource: db, Database: rules, NewPool: func(size int) feed.Pool { return pgxport.NewPool(db, size) },
+		Engine: local.Engine().(*mvcc.Engine), Logger: config.Logger,
 		MaxStaleness: config.MaxStaleness, PollInterval: config.PollInterval, Retention: config.Retention, SharedLifetime: config.SharedLifetime,
 	})
 	if err != nil {
@@ -183,7 +184,7 @@ func (n *Node) Lag() time.Duration {
 
 // Close leaves the cluster. From then on the caches serve no hits and accept no changes, unless they join
 // again. Close the transaction manager first, and the caches and the database afterwards. It may be called
-// more than once.
+// more than once, and waits only a few seconds for a database that is silent.
 func (n *Node) Close() error {
 	if n.feed != nil {
 		n.feed.Close()
@@ -195,6 +196,6 @@ func (n *Node) Close() error {
 }
 
 // DDL returns the statements that create a cluster's tables and the function xacache_invalidate in schema,
-// or with "" in the current schema. They include those of postgres.DDL, and may be run again. A role that
-// may not create them is told which grants it needs.
+// or with "" in the current schema. They include those of postgres.DDL, and may be run again beside commits. A
+// role that may not create them is told which grants it needs.
 func DDL(schema string) string { return postgres.DDL(schema) + roster.DDL(schema) + feed.DDL(schema) }

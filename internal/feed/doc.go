@@ -16,4 +16,6 @@
 //  5. A shared value is current unless a change to its key, its tags or its cache lies outside its basis.
 //     Every value that a tick's snapshot includes is current as to the changes that it includes, so a
 //     reader need only look at the changes since.
+//  6. A tick's snapshot includes that of the tick before, and may be older than the tick. Its horizon has no
+//     change left but held ones, and no tick that remains has a snapshot short of it or of what is trimmed.
 package feed

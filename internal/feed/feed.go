@@ -3,15 +3,11 @@ package feed
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/xacache/xacache/internal/change"
 	"github.com/xacache/xacache/internal/mvcc"
@@ -20,10 +16,6 @@ import (
 )
 
 const (
-	// callTimeout bounds each of the feed's own statements.
-	callTimeout = 10 * time.Second
-	// sweepTimeout is longer, since a sweep that is cut short only leaves more for the next.
-	sweepTimeout = 10 * time.Minute
 	// farewellTimeout bounds the last poll, which only keeps a durable cache warm.
 	farewellTimeout = time.Second
 	// sideConns serve shared values and clean-up. Polls have a connection of their own.
@@ -37,7 +29,7 @@ var ErrClosed = errors.New("the cluster's node is closed")
 type Config struct {
 	Resource xa.Resource // the database, as transactions know it
 	Database *pgrules.Resource
-	Pool     *pgxpool.Config // for the feed's own connections
+	NewPool  func(size int) Pool
 	Engine   *mvcc.Engine
 	Logger   *slog.Logger
 
@@ -49,10 +41,11 @@ type Feed struct {
 	config  Config
 	manager []byte
 	origin  int64 // tells this feed's rows from all others; the SQL function's have zero
+	tables  schema
 	sql     statements
 	replica *mvcc.Replica
 
-	polls, side *pgxpool.Pool
+	polls, side Pool
 	running     context.Context
 	close       func()
 
@@ -64,36 +57,40 @@ type Feed struct {
 	directory directory
 	outbox    queue[loaded]
 	pushes    queue[pushed]
+
+	pollFailure  atomic.Pointer[error]       // of the latest poll
+	sweeping     atomic.Pointer[sweepStatus] // nil between sweeps
+	invalidating trouble
 }
 
 // statements are the texts that the feed sends.
 type statements struct {
 	head, changes, held, notices, startEpoch string
 	insertChange, insertValue, pull, listed  string
-	horizon, sweep                           string
-	ticks                                    string // the table
+	purge, plan, sweep                       string
 }
 
 func (s schema) statements() statements {
 	return statements{
 		head: s.headSQL(), changes: s.changesSQL(), held: s.heldSQL(), notices: s.noticesSQL(), startEpoch: s.startEpochSQL(),
 		insertChange: s.insertChangeSQL(), insertValue: s.insertValueSQL(), pull: s.pullSQL(), listed: s.listedSQL(),
-		horizon: s.horizonSQL(), sweep: s.sweepSQL(), ticks: s.ticks,
+		purge: s.purgeSQL(), plan: s.planSQL(), sweep: s.sweepSQL(),
 	}
 }
 
 // Open creates the tables if they are missing, makes the engine a replica and brings it up to date.
 func Open(ctx context.Context, config Config) (*Feed, error) {
-	name, err := config.Database.SchemaName(ctx)
+	name, err := config.Database.SchemaSpelling(ctx)
 	if err != nil {
 		return nil, err
 	}
-	tables := schemaNamed(name)
+	tables := schemaSpelt(name)
 	if err := config.Database.Host(ctx, tables.guest()); err != nil {
 		return nil, err
 	}
 	f := &Feed{
-		config: config, manager: []byte(config.Engine.Name), origin: rand.Int64() | 1, sql: tables.statements(),
+		config: config, manager: []byte(config.Engine.Name), origin: rand.Int64() | 1, tables: tables, sql: tables.statements(),
+		polls: config.NewPool(1), side: config.NewPool(sideConns),
 		wake: make(chan struct{}, 1), sweepDue: make(chan struct{}, 1),
 	}
 	f.position.Store(new(change.Position))
@@ -112,6 +109,7 @@ func (f *Feed) start(ctx context.Context) (err error) {
 	var stop context.CancelFunc
 	var routines sync.WaitGroup
 	var follower *follower
+	stopWatching := func() {}
 	f.running, stop = context.WithCancel(context.WithoutCancel(ctx))
 	f.close = sync.OnceFunc(func() {
 		stop()
@@ -122,11 +120,9 @@ func (f *Feed) start(ctx context.Context) (err error) {
 		if f.replica != nil {
 			f.replica.Leave()
 		}
-		for _, pool := range []*pgxpool.Pool{f.polls, f.side} {
-			if pool != nil {
-				pool.Close()
-			}
-		}
+		f.polls.Close()
+		f.side.Close()
+		stopWatching()
 	})
 	defer func() {
 		if err != nil {
@@ -135,12 +131,6 @@ func (f *Feed) start(ctx context.Context) (err error) {
 		}
 	}()
 
-	if f.polls, err = f.newPool(1); err != nil {
-		return err
-	}
-	if f.side, err = f.newPool(sideConns); err != nil {
-		return err
-	}
 	if f.replica, err = f.config.Engine.Join(f); err != nil {
 		return err
 	}
@@ -150,16 +140,18 @@ func (f *Feed) start(ctx context.Context) (err error) {
 	if err := f.loadDirectory(ctx); err != nil {
 		return err
 	}
-	for _, routine := range []func(){follower.run, f.keepSwept, f.keepDirectory, f.sendLoaded, f.fetchPushed} {
+	sound, err := f.checkInvalidate(ctx)
+	if err != nil {
+		return err
+	}
+	if !sound {
+		routines.Go(f.awaitSoundInvalidate)
+	}
+	stopWatching = f.watchHealth()
+	for _, routine := range []func(){follower.run, f.newSweeper().run, f.keepDirectory, f.sendLoaded, f.fetchPushed} {
 		routines.Go(routine)
 	}
 	return nil
-}
-
-func (f *Feed) newPool(size int32) (*pgxpool.Pool, error) {
-	config := f.config.Pool.Copy()
-	config.MaxConns = size
-	return pgxpool.NewWithConfig(f.running, config)
 }
 
 // Close stops the feed. The engine then serves no hit and accepts no change.
@@ -170,43 +162,6 @@ func (f *Feed) Position() change.Position { return *f.position.Load() }
 
 // Lag returns how old a change may be that the replica has not received.
 func (f *Feed) Lag() time.Duration { return time.Since(*f.contact.Load()) }
-
-// transact sends the statements that queue adds as one transaction, in one round trip, so a process that is
-// paused holds none of its locks. A restart of the server leaves every idle connection dead, so a failure
-// is tried once more on a new one. Queue must allow for that.
-func (f *Feed) transact(ctx context.Context, pool *pgxpool.Pool, begin string, queue func(*pgx.Batch)) error {
-	return f.transactWithin(ctx, callTimeout, pool, begin, queue)
-}
-
-func (f *Feed) transactWithin(ctx context.Context, timeout time.Duration, pool *pgxpool.Pool, begin string, queue func(*pgx.Batch)) (err error) {
-	for range 2 {
-		batch := new(pgx.Batch)
-		batch.Queue(begin)
-		queue(batch)
-		batch.Queue("commit")
-		bounded, cancel := context.WithTimeout(ctx, timeout)
-		err = pool.SendBatch(bounded, batch).Close()
-		cancel()
-		if err == nil || ctx.Err() != nil {
-			break
-		}
-		pool.Reset()
-	}
-	if err != nil {
-		return fmt.Errorf("database %q: %w", f.config.Database.Name(), err)
-	}
-	return nil
-}
-
-// trouble reports a background task's failure when it starts, and not at each try.
-type trouble struct{ failing bool }
-
-func (t *trouble) note(f *Feed, what string, err error) {
-	if err != nil && !t.failing && f.running.Err() == nil {
-		f.config.Logger.Warn("xacache: "+what, "manager", string(f.manager), "error", err)
-	}
-	t.failing = err != nil
-}
 
 func signal(c chan<- struct{}) {
 	select {

@@ -44,6 +44,12 @@ type follower struct {
 	knowsHeld  bool // it has read the changes that were held when it started
 	bookmarked time.Time
 	sweepAfter time.Duration // the age of the last tick at which this replica offers to make the next
+	timeout    timeout
+
+	// While a backlog is read page by page, the notices are ahead of the position. Each is read once, and
+	// waits for the last page, since its own change would remove a value that was fetched before.
+	noticed change.Position
+	notices []notice
 }
 
 // newFollower resumes from the bookmark, if there is one, and catches up.
@@ -55,7 +61,7 @@ func (f *Feed) newFollower(ctx context.Context) (*follower, error) {
 	if position, err := change.ParsePosition(string(bookmark)); err == nil {
 		f.position.Store(&position)
 	}
-	w := &follower{Feed: f}
+	w := &follower{Feed: f, noticed: f.Position()}
 	return w, w.catchUp(ctx)
 }
 
@@ -79,6 +85,7 @@ func (w *follower) run() {
 			r.err = fmt.Errorf("cannot catch up with the other replicas: %w", err)
 			timer.Reset(max(w.config.PollInterval, failurePause))
 		}
+		w.pollFailure.Store(&r.err)
 		close(r.done)
 		contact.note(w.Feed, "this replica cannot hear of the others' changes, and will stop serving hits", r.err)
 	}
@@ -101,7 +108,7 @@ var errNoEpoch = errors.New("the cluster's newest tick is from another server, a
 func (w *follower) catchUp(ctx context.Context) error {
 	for epochs := 0; ; {
 		position, sent := w.Position(), time.Now()
-		p, err := w.poll(ctx, position, !w.knowsHeld)
+		p, err := w.poll(ctx, &w.timeout, position, w.noticed, !w.knowsHeld)
 		switch {
 		case err != nil:
 			return err
@@ -109,7 +116,7 @@ func (w *follower) catchUp(ctx context.Context) error {
 			if epochs++; epochs > 2 {
 				return errNoEpoch
 			}
-			if err := w.startEpoch(ctx); err != nil {
+			if err := w.startEpoch(ctx, &w.timeout, sweepRows); err != nil {
 				return err
 			}
 			continue
@@ -144,6 +151,7 @@ func (w *follower) restart(position change.Position, p *page) bool {
 	w.directory.distrust()
 	w.replica.Receive(p.held, true)
 	w.position.Store(&p.now)
+	w.noticed, w.notices = p.now, nil
 	w.knowsHeld = true
 	return true
 }
@@ -159,8 +167,9 @@ func (w *follower) advance(position change.Position, p *page) (last bool) {
 	}
 	w.replica.Receive(append(p.held, p.changes...), p.unreadable != nil)
 	w.knowsHeld = true
-	w.takeNotices(p.notices)
+	w.takeNotices(p)
 	if last = !p.isFull(); last {
+		w.queuePushes()
 		position = p.now
 	} else {
 		position = position.Toward(p.now, p.lastID)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"sync"
 	"time"
 
@@ -19,6 +20,8 @@ const (
 	maxDirectory = 1_000_000
 	// directoryPause is the least time for which the keys of deleted values stay in the directory.
 	directoryPause = time.Minute
+	// listedRows is how many values one statement reads for the directory.
+	listedRows = 20_000
 	// maxPushBytes limits the keys that wait to be fetched. One that does not fit is left for a miss to find.
 	maxPushBytes = 4 << 20
 	// fetchKeys limits the keys of one fetch, and pageBytes their values, apart from the last.
@@ -58,16 +61,24 @@ func (p *page) readNotices(rows pgx.Rows) error {
 	return err
 }
 
-func (f *Feed) takeNotices(notices []notice) {
-	if len(notices) == maxNotices {
-		f.directory.distrust()
+func (w *follower) takeNotices(p *page) {
+	if len(p.notices) == maxNotices {
+		w.directory.distrust()
 	}
-	f.directory.add(notices)
-	for _, n := range notices {
+	w.directory.add(p.notices)
+	w.noticed = p.now
+	if len(w.notices) < maxNotices {
+		w.notices = append(w.notices, p.notices...)
+	}
+}
+
+func (w *follower) queuePushes() {
+	for _, n := range w.notices {
 		if n.push != nil {
-			f.pushes.add(*n.push, 64+len(n.push.cache)+len(n.push.key))
+			w.pushes.add(*n.push, 64+len(n.push.cache)+len(n.push.key))
 		}
 	}
+	w.notices = nil
 }
 
 func (f *Feed) fetchPushed() {
@@ -100,7 +111,8 @@ func planFetches(pushes []pushed) (fetches []*fetch) {
 
 // directory has the marks of the keys that may have a shared value.
 type directory struct {
-	stale chan struct{}
+	stale   chan struct{}
+	timeout timeout // for the one goroutine that reads it
 
 	mu       sync.RWMutex
 	marks    map[int64]struct{}
@@ -146,8 +158,31 @@ func (f *Feed) MayHave(cache, key string) bool {
 	return found
 }
 
+// listedSQL reads a page of the values, from a mark on. It returns how many those are, the last one's mark, and the
+// marks that belong in a manager's directory.
 func (s schema) listedSQL() string {
-	return fmt.Sprintf("select mark from %s where manager = $1::bytea and notice <> %d limit %d", s.values, noNotice, maxDirectory)
+	return fmt.Sprintf("select count(*), coalesce(max(mark), 0), array_agg(distinct mark) filter (where manager = $1::bytea and notice <> %d) "+
+		"from (select mark, manager, notice from %s where mark >= $2::int8 order by mark fetch first %d rows with ties) as page", noNotice, s.values, listedRows)
+}
+
+// listMarks stops once it has maxDirectory of them.
+func (f *Feed) listMarks(ctx context.Context) (map[int64]struct{}, error) {
+	marks := map[int64]struct{}{}
+	for from := int64(math.MinInt64); ; {
+		var rows, last int64
+		var listed []int64
+		err := f.transactWithin(ctx, &f.directory.timeout, f.side, beginRead, func(batch *pgx.Batch) {
+			batch.Queue("select " + useIndexOrder)
+			batch.Queue(f.sql.listed, f.manager, from).QueryRow(func(row pgx.Row) error { return row.Scan(&rows, &last, &listed) })
+		})
+		for _, mark := range listed {
+			marks[mark] = struct{}{}
+		}
+		if err != nil || rows < listedRows || last == math.MaxInt64 || len(marks) >= maxDirectory {
+			return marks, err
+		}
+		from = last + 1
+	}
 }
 
 func (f *Feed) loadDirectory(ctx context.Context) error {
@@ -160,23 +195,13 @@ func (f *Feed) loadDirectory(ctx context.Context) error {
 	}
 	d.mu.Unlock()
 
-	var listed []int64
-	err := f.transact(ctx, f.side, beginRead, func(batch *pgx.Batch) {
-		batch.Queue(f.sql.listed, f.manager).Query(func(rows pgx.Rows) (err error) {
-			listed, err = pgx.CollectRows(rows, pgx.RowTo[int64])
-			return err
-		})
-	})
-	marks := make(map[int64]struct{}, len(listed))
-	for _, mark := range listed {
-		marks[mark] = struct{}{}
-	}
+	marks, err := f.listMarks(ctx)
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err == nil && d.added != nil {
+		d.marks, d.complete = marks, len(marks) < maxDirectory
 		maps.Copy(marks, d.added)
-		d.marks, d.complete = marks, len(listed) < maxDirectory
 	}
 	d.added = nil
 	return err
@@ -193,7 +218,10 @@ func (f *Feed) keepDirectory() {
 		case <-time.After(pause):
 		}
 		began := time.Now()
-		reading.note(f, "cannot list the shared values", f.loadDirectory(f.running))
-		pause = max(directoryPause, 100*time.Since(began))
+		err := f.loadDirectory(f.running)
+		reading.note(f, "cannot list the shared values", err)
+		if pause = max(directoryPause, 100*time.Since(began)); err != nil {
+			pause = time.Second
+		}
 	}
 }

@@ -10,8 +10,6 @@ import (
 	"github.com/xacache/xacache/internal/pgtest"
 )
 
-func TestMain(m *testing.M) { pgtest.Main(m) }
-
 // The tables are large, and every snapshot has a transaction open that is older than all their rows.
 func TestStatementsReadOnlyTheRowsThatTheyNeed(t *testing.T) {
 	const (
@@ -42,11 +40,13 @@ insert into xacache_ticks values (1, now(), 1, 'xacache_ticks'::regclass, '1:1:'
 				"a page of a backlog": {pageRows + few, sql.changes, []any{manager, 1, "5:20000:5"}},
 				"the held changes":    {few, sql.held, []any{manager, 1}},
 				"the notices":         {few, sql.notices, []any{manager, 1, recent}},
-				"a sweep":             {few, sql.sweep, []any{1, 1, recent, "5:100:5", "5:100:5", 0, "5:120:5"}},
+				"the plan of a sweep": {few, sql.plan, []any{0, 0, 1, 1, 0, 100}},
+				"a sweep":             {few, sql.sweep, []any{1, 1, recent, "5:100001:5", "5:100:5", "5:100:5", "5:120:5", "5:200:5", 120, 100, 1, 1, 0, 1}},
 				"a pull":              {few, sql.pull, []any{"{97000}", manager, manager}},
 			} {
 				var before, after int
-				exec("begin; set local plan_cache_mode = " + plans + "; select " + useIndexes)
+				exec("begin; set local plan_cache_mode = " + plans)
+				exec(ownSettings, "0")
 				if c.sql != sql.sweep && c.sql != sql.pull {
 					exec(sql.head)
 				}

@@ -39,12 +39,9 @@ type page struct {
 // isFull reports whether more changes may follow.
 func (p *page) isFull() bool { return p.rows >= pageRows || p.bytes >= pageBytes }
 
-// useIndexOrder keeps a table with no statistics from being sorted for each page.
-const useIndexOrder = "pg_catalog.set_config('enable_sort', 'off', true)"
-
 func (s schema) headSQL() string {
 	return "select pg_catalog.pg_current_snapshot()::text, coalesce(epoch, 0), coalesce(trimmed, " + nowhere + ")::text, " +
-		"coalesce(extract(epoch from pg_catalog.now() - at), 0)::float8, " + useIndexes + ", " + useIndexOrder +
+		"coalesce(extract(epoch from pg_catalog.now() - at), 0)::float8, " + useIndexOrder +
 		" from (select) as one left join (" + s.lastTick() + ") as tick on true"
 }
 
@@ -72,10 +69,9 @@ func (s schema) changesSQL() string {
 
 func (s schema) heldSQL() string { return changeColumns + s.othersSQL() + "held" }
 
-// poll reads what has committed since a position.
-func (f *Feed) poll(ctx context.Context, from change.Position, withHeld bool) (p *page, err error) {
-	snapshot := from.Snapshot()
-	err = f.transact(ctx, f.polls, beginRead, func(batch *pgx.Batch) {
+// poll reads the changes that have committed since one position, and the notices since another.
+func (f *Feed) poll(ctx context.Context, t *timeout, from, noticed change.Position, withHeld bool) (p *page, err error) {
+	err = f.transactWithin(ctx, t, f.polls, beginRead, func(batch *pgx.Batch) {
 		p = new(page)
 		batch.Queue(f.sql.head).QueryRow(p.readHead)
 		if withHeld {
@@ -87,13 +83,13 @@ func (f *Feed) poll(ctx context.Context, from change.Position, withHeld bool) (p
 		if from.Epoch == 0 {
 			return
 		}
-		batch.Queue(f.sql.changes, f.manager, f.origin, snapshot).Query(func(rows pgx.Rows) (err error) {
+		batch.Queue(f.sql.changes, f.manager, f.origin, from.Snapshot()).Query(func(rows pgx.Rows) (err error) {
 			if p.changes, err = p.readChanges(rows); p.rows >= maxPageRows {
 				p.changes, p.unreadable = nil, fmt.Errorf("database transaction %d has too many changes to follow; invalidate one wider tag instead", p.lastID)
 			}
 			return err
 		})
-		batch.Queue(f.sql.notices, f.manager, f.origin, snapshot).Query(p.readNotices)
+		batch.Queue(f.sql.notices, f.manager, f.origin, noticed.Snapshot()).Query(p.readNotices)
 	})
 	return p, err
 }
@@ -102,7 +98,7 @@ func (p *page) readHead(row pgx.Row) (err error) {
 	var now, trimmed string
 	var epoch int64
 	var age float64
-	if err := row.Scan(&now, &epoch, &trimmed, &age, nil, nil, nil); err != nil {
+	if err := row.Scan(&now, &epoch, &trimmed, &age, nil); err != nil {
 		return err
 	}
 	if p.now, err = change.ParseSnapshot(epoch, now); err == nil {

@@ -7,19 +7,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/change"
-	"github.com/xacache/xacache/internal/pgtest"
 )
 
 func TestPollIsBoundedInBytes(t *testing.T) {
-	ctx, pool := t.Context(), pgtest.Pool(t, pgtest.Database(t), 1)
-	exec := func(text string, args ...any) {
-		_, err := pool.Exec(ctx, text, args...)
-		require.NoError(t, err)
-	}
-	exec(DDL("public"))
-	f := &Feed{polls: pool, manager: []byte("m"), origin: 1, sql: schemaNamed("public").statements()}
-	require.NoError(t, f.startEpoch(ctx))
-	start, err := f.poll(ctx, change.Position{}, false)
+	x := newFixture(t)
+	ctx, f, exec := t.Context(), x.feed, x.exec
+	start, err := f.poll(ctx, new(timeout), change.Position{}, change.Position{}, false)
 	require.NoError(t, err)
 	for range 5 {
 		exec("select xacache_invalidate(repeat('a', $1), repeat('b', $1), repeat('c', $1))", pageBytes/4)
@@ -30,7 +23,7 @@ func TestPollIsBoundedInBytes(t *testing.T) {
 
 	var pages []int
 	for position, more := start.now, true; more; {
-		p, err := f.poll(ctx, position, false)
+		p, err := f.poll(ctx, new(timeout), position, position, false)
 		require.NoError(t, err)
 		pages, more = append(pages, len(p.changes)), p.isFull()
 		position = position.Toward(p.now, p.lastID)

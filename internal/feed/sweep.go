@@ -3,105 +3,166 @@ package feed
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/xacache/xacache/internal/change"
+	"github.com/xacache/xacache/internal/sleep"
 )
 
-// About once a second some replica adds a tick: a row with the database's snapshot. The same statement
-// deletes the shared values that are outdated, and the changes that a tick older than the retention
-// includes. So a change is kept for that long from its commit, however early it was written.
+// About once a second some replica adds a tick: a row with a snapshot of the database. The same statement
+// deletes the shared values that the snapshot's changes outdate, and the changes that a tick older than the
+// retention includes. So a change is kept for that long from its commit, however early it was written.
+//
+// A backlog takes several ticks, one for each batch. A tick's snapshot and horizon are the cursors, which stop
+// short of their goals if those are too far. So any replica can go on from there, and no row is read again.
 
-// won is the condition that the statement has made its tick.
-const won = " and exists (select from tick)"
+const (
+	// sweepRows is about how many rows of each kind a batch takes. Failures halve it, down to minSweepRows.
+	sweepRows, minSweepRows = 20_000, 500
+	// sweepTimeout bounds a batch. It grows for one that a single transaction or tag has made too large.
+	sweepTimeout = 30 * time.Second
+)
 
 func (f *Feed) tickPause() time.Duration { return min(time.Second, f.config.Retention/4) }
 
-// startEpochSQL also deletes the changes whose ids this server has yet to reach. They came with a dump, and
-// would be news to every poll.
-func (s schema) startEpochSQL() string {
-	return "with tick as (insert into " + s.ticks + " select (select coalesce(max(id), 0) + 1 from " + s.ticks + "), pg_catalog.now(), $1::int8, " +
-		"$2::text::pg_catalog.regclass, pg_catalog.pg_current_snapshot(), " + nowhere + ", " + nowhere +
-		" where not exists (" + s.lastTick() + ") on conflict do nothing returning id) " +
-		"delete from " + s.changes + " where txid >= pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot()) and not held" + won
+// sweeper is the state of the one goroutine that sweeps.
+type sweeper struct {
+	*Feed
+	rows              int64
+	planning, writing timeout
+
+	// These cursors are not in the ticks. They only keep a scan off the dead rows that a long snapshot preserves.
+	epoch, firstTick int64 // in that epoch no tick has a lower id
+	expiredThrough   int64 // in microseconds since 1970
 }
 
-// startEpoch makes the first tick, unless another replica is quicker.
-func (f *Feed) startEpoch(ctx context.Context) error {
-	return f.transact(ctx, f.polls, beginWrite, func(batch *pgx.Batch) {
-		batch.Queue(f.sql.startEpoch, rand.Int64()|1, f.sql.ticks)
-	})
+func (f *Feed) newSweeper() *sweeper {
+	return &sweeper{Feed: f, rows: sweepRows, writing: timeout{least: sweepTimeout}}
 }
 
-// horizonSQL selects the last tick if the next is due, and the newest that is past the retention.
-func (s schema) horizonSQL() string {
-	return "select tick.id, tick.epoch, tick.snapshot::text, tick.horizon::text, tick.trimmed::text, " +
-		"coalesce(old.id, 0), coalesce(old.snapshot, tick.horizon)::text from (" + s.lastTick() + ") as tick left join lateral " +
-		"(select id, snapshot from " + s.ticks + " where epoch = tick.epoch and at < pg_catalog.now() - $2::int8 * interval '1 microsecond' " +
-		"order by id desc limit 1) as old on true " +
-		"where tick.at not between pg_catalog.now() - $1::int8 * interval '1 microsecond' and pg_catalog.clock_timestamp()"
-}
-
-// sweepSQL has the row of horizonSQL as its parameters. Its parts share one snapshot, which is the new
-// tick's, and do nothing if another replica has made that tick.
-func (s schema) sweepSQL() string {
-	swept, horizon, trimmed, nextHorizon := snapshotParameter(3), snapshotParameter(4), snapshotParameter(5), snapshotParameter(7)
-	expired := " from " + s.changes + " as c where " + since("c", horizon) + " and " + within("c", nextHorizon) + " and not held"
-	return "with tick as (insert into " + s.ticks + " select id + 1, pg_catalog.now(), epoch, home, pg_catalog.pg_current_snapshot(), " +
-		nextHorizon + ", case when exists (select" + expired + ") then " + nextHorizon + " else trimmed end " +
-		"from " + s.ticks + " where id = $1::int8 and epoch = $2::int8 on conflict do nothing returning id), " +
-
-		"old_changes as (delete" + expired + won + "), " +
-		"old_ticks as (delete from " + s.ticks + " where id < $6::int8" + won + "), " +
-
-		"doomed (place) as (select ctid from " + s.values + " where expires <= pg_catalog.now() " +
-		// Any value, by a new change.
-		"union select hit.ctid from " + s.changes + " as c, lateral (select ctid from " + s.values + " as v where " + outdates + " offset 0) as hit " +
-		"where " + since("c", swept) + " and (select min(mark) from " + s.values + ") is not null " +
-		// A new value, by an earlier change.
-		"union select ctid from " + s.values + " as v where " + since("v", swept) + " and (not " + verifiable("$2::int8", trimmed) +
-		" or exists (select from " + s.changes + " as c where " + since("c", "v.basis") + " and " + within("c", swept) + " and " + outdates + "))), " +
-
-		// A key that is loaded again has no change to outdate its earlier values. The function keeps the
-		// planner off the index on txid.
-		"repeated (place) as (select older.ctid from " + s.values + " as v, lateral (select ctid from " + s.values +
-		" where mark = v.mark and (manager, cache, key) = (v.manager, v.cache, v.key) and pg_catalog.xid8lt(txid, v.txid) offset 0) as older " +
-		"where v.ctid = any (array(select ctid from " + s.values + " as v where " + since("v", swept) + " except select place from doomed))) " +
-
-		"delete from " + s.values + " where ctid = any (array(select place from doomed union select place from repeated))" + won
-}
-
-func (f *Feed) keepSwept() {
-	var sweeping trouble
+func (s *sweeper) run() {
 	for {
 		select {
-		case <-f.running.Done():
+		case <-s.running.Done():
 			return
-		case <-f.sweepDue:
-			sweeping.note(f, "cannot delete the cluster's old changes", f.sweep(f.running))
+		case <-s.sweepDue:
+			s.sweep(s.running)
 		}
 	}
 }
 
-func (f *Feed) sweep(ctx context.Context) error {
-	var id, epoch, oldID int64
-	var swept, horizon, trimmed, nextHorizon string
-	due := false
-	err := f.transact(ctx, f.side, beginRead, func(batch *pgx.Batch) {
-		batch.Queue(f.sql.horizon, f.tickPause().Microseconds(), f.config.Retention.Microseconds()).QueryRow(func(row pgx.Row) error {
-			err := row.Scan(&id, &epoch, &swept, &horizon, &trimmed, &oldID, &nextHorizon)
-			if due = err == nil; errors.Is(err, pgx.ErrNoRows) {
-				return nil
+// sweep makes ticks until no backlog is left, another replica has taken over or ctx ends.
+func (s *sweeper) sweep(ctx context.Context) {
+	var failing trouble
+	began, pause := time.Now(), s.tickPause()
+	s.sweeping.Store(&sweepStatus{began: began})
+	defer s.sweeping.Store(nil)
+	for {
+		more, err := s.sweepBatch(ctx, pause)
+		failing.note(s.Feed, "cannot delete the cluster's old changes", err)
+		s.sweeping.Store(&sweepStatus{began, err})
+		switch {
+		case err != nil:
+			if pause = s.tickPause(); sleep.For(ctx, pause) != nil {
+				return
 			}
-			return err
-		})
-	})
-	if err != nil || !due {
-		return err
+		case !more:
+			return
+		default:
+			pause = 0
+		}
 	}
-	return f.transactWithin(ctx, sweepTimeout, f.side, beginWrite, func(batch *pgx.Batch) {
-		batch.Queue("select " + useIndexes + ", " + unsynced)
-		batch.Queue(f.sql.sweep, id, epoch, swept, horizon, trimmed, oldID, nextHorizon)
+}
+
+// sweepBatch makes one tick, if the last is older than pause. It reports whether it has left a backlog.
+func (s *sweeper) sweepBatch(ctx context.Context, pause time.Duration) (more bool, err error) {
+	p, err := s.plan(ctx, pause)
+	if err != nil || p == nil {
+		return false, err
+	}
+	s.epoch, s.firstTick = p.swept.Epoch, p.firstTick
+	var won bool
+	err = s.transactWithin(ctx, &s.writing, s.side, beginWrite, func(batch *pgx.Batch) {
+		batch.Queue("select " + unsynced)
+		batch.Queue(s.sql.sweep, p.arguments(s.expiredThrough, s.rows)...).QueryRow(func(row pgx.Row) error { return row.Scan(&won) })
 	})
+	if err != nil {
+		s.rows = max(s.rows/2, min(s.rows, minSweepRows))
+		return false, err
+	}
+	if won {
+		s.expiredThrough = p.expireThrough
+	}
+	if s.rows >= minSweepRows {
+		s.rows = min(s.rows+s.rows/8, sweepRows)
+	}
+	return won && p.isPartial(), nil
+}
+
+// batchPlan says how far the next tick goes. Each of its limits is zero if the batch can reach its goal.
+type batchPlan struct {
+	lastTick                int64
+	swept, horizon, trimmed change.Position // as the last tick has them
+
+	now       change.Position // the goal of swept
+	lastSwept uint64          // the last transaction whose changes and values are checked
+
+	firstTick, oldTick int64           // the ticks from the one up to the other are deleted
+	old                change.Position // the goal of horizon
+	partlyTrimmed      uint64          // the first transaction that may keep some of its changes
+
+	expireThrough int64 // in microseconds since 1970
+	moreExpired   bool
+}
+
+func (p *batchPlan) isPartial() bool {
+	return p.lastSwept != 0 || p.partlyTrimmed != 0 || p.moreExpired
+}
+
+// plan returns nil if no tick is due.
+func (s *sweeper) plan(ctx context.Context, pause time.Duration) (p *batchPlan, err error) {
+	err = s.transactWithin(ctx, &s.planning, s.side, beginRead, func(batch *pgx.Batch) {
+		batch.Queue("select " + useIndexOrder)
+		batch.Queue(s.sql.plan, pause.Microseconds(), s.config.Retention.Microseconds(), s.epoch, s.firstTick, s.expiredThrough, s.rows).
+			QueryRow(func(row pgx.Row) (err error) {
+				p, err = readPlan(row)
+				return err
+			})
+	})
+	return p, err
+}
+
+func readPlan(row pgx.Row) (p *batchPlan, err error) {
+	p = new(batchPlan)
+	var epoch int64
+	var texts [5]string
+	err = row.Scan(&p.lastTick, &epoch, &texts[0], &texts[1], &texts[2], &texts[3], &texts[4],
+		&p.lastSwept, &p.firstTick, &p.oldTick, &p.partlyTrimmed, &p.expireThrough, &p.moreExpired)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, nil //nolint:nilnil // No tick is due.
+	}
+	for i, position := range []*change.Position{&p.swept, &p.horizon, &p.trimmed, &p.now, &p.old} {
+		if err == nil {
+			*position, err = change.ParseSnapshot(epoch, texts[i])
+		}
+	}
+	return p, err
+}
+
+// arguments returns those of sweepSQL.
+func (p *batchPlan) arguments(expiredThrough, rows int64) []any {
+	nextSwept, nextHorizon := p.now, p.old
+	if p.lastSwept != 0 {
+		nextSwept = p.swept.Toward(p.now, p.lastSwept)
+	}
+	if p.partlyTrimmed != 0 {
+		nextHorizon = p.horizon.Toward(p.old, p.partlyTrimmed-1)
+	}
+	return []any{
+		p.lastTick, p.swept.Epoch, p.swept.Snapshot(), nextSwept.Snapshot(), p.trimmed.Snapshot(),
+		p.horizon.Snapshot(), nextHorizon.Snapshot(), p.old.Snapshot(), int64(p.partlyTrimmed), rows,
+		p.firstTick, p.oldTick, expiredThrough, p.expireThrough,
+	}
 }

@@ -16,22 +16,29 @@ const (
 
 // schema is the feed's SQL in one schema.
 type schema struct {
-	name                               string // as it is, without quotes
-	changes, ticks, values, invalidate string // quoted and qualified
+	name                               pgrules.Spelling // empty for the current schema
+	changes, ticks, values, invalidate string           // quoted and qualified
 }
 
 func schemaNamed(name string) schema {
+	if name == "" {
+		return schemaSpelt(pgrules.Spelling{})
+	}
+	return schemaSpelt(pgrules.Spelling{Literal: pgrules.QuoteText(name), Identifier: pgrules.QuoteName(name)})
+}
+
+func schemaSpelt(name pgrules.Spelling) schema {
 	s := schema{name: name}
-	s.changes, s.ticks, s.values = s.qualified(pgrules.ChangesTable), s.qualified(pgrules.TicksTable), s.qualified("xacache_values")
+	s.changes, s.ticks, s.values = s.qualified(pgrules.ChangesTable), s.qualified(pgrules.TicksTable), s.qualified(pgrules.ValuesTable)
 	s.invalidate = s.qualified("xacache_invalidate")
 	return s
 }
 
 func (s schema) qualified(name string) string {
-	if s.name == "" {
+	if s.name.Identifier == "" {
 		return name
 	}
-	return pgrules.QuoteName(s.name) + "." + name
+	return s.name.Identifier + "." + name
 }
 
 // DDL returns the statements that create the feed's tables and its function in a schema, or with "" in the
@@ -40,17 +47,13 @@ func DDL(schema string) string { return schemaNamed(schema).ddl() }
 
 // ddl suits a queue, as that of the commit records does. The changes have no key, so they need a replica
 // identity in case the database publishes all its tables.
+//
+// CREATE INDEX IF NOT EXISTS, ALTER TABLE and CREATE OR REPLACE VIEW take their locks even if they change
+// nothing. So the catalog is asked first, and a second run locks none of the tables.
 func (s schema) ddl() string {
 	const queue = "autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000, vacuum_truncate = false"
-	invalidate := `
-  insert into ` + s.changes + ` (data, marks)
-  select pg_catalog.decode('00', 'hex') || bytes,
-    array[('x' || pg_catalog.encode(substring(pg_catalog.sha256('t'::bytea || bytes) for 8), 'hex'))::bit(64)::int8]
-  from pg_catalog.unnest(tags) as tag, pg_catalog.convert_to(tag, 'UTF8') as bytes where tag is not null
-`
-	body := "$body$" + invalidate + "$body$"
-	if strings.Contains(s.name, "$") {
-		body = pgrules.QuoteText(invalidate)
+	index := func(name, definition string) string {
+		return unless(s.has(name), "create index "+name+" on "+definition)
 	}
 	return strings.Join([]string{
 		"create table if not exists " + s.changes + ` (
@@ -63,9 +66,9 @@ func (s schema) ddl() string {
   marks bigint[] not null,
   data bytea not null
 ) with (` + queue + ")",
-		"alter table " + s.changes + " replica identity full",
-		"create index if not exists xacache_changes_txid on " + s.changes + " (txid)",
-		"create index if not exists xacache_changes_held on " + s.changes + " (transaction) where held",
+		unless("exists (select "+s.relationRow(pgrules.ChangesTable)+" and relreplident = 'f')", "alter table "+s.changes+" replica identity full"),
+		index("xacache_changes_txid", s.changes+" (txid)"),
+		index("xacache_changes_held", s.changes+" (transaction) where held"),
 		"create unlogged table if not exists " + s.ticks + ` (
   id bigint primary key,
   at timestamptz not null,
@@ -91,20 +94,42 @@ func (s schema) ddl() string {
   key bytea not null,
   data bytea not null
 ) with (autovacuum_vacuum_scale_factor = 0.05)`,
-		"create index if not exists xacache_values_txid on " + s.values + " (txid)",
-		"create index if not exists xacache_values_mark on " + s.values + " (mark)",
-		"create index if not exists xacache_values_expires on " + s.values + " (expires)",
-		"create index if not exists xacache_values_marks on " + s.values + " using gin (marks) with (fastupdate = off)",
-		"create or replace function " + s.invalidate + "(variadic tags text[]) returns void\nlanguage sql set search_path from current as " + body,
-		fmt.Sprintf("create or replace view %s as select %d as version", s.qualified(formatTable), formatVersion),
+		index("xacache_values_txid", s.values+" (txid)"),
+		index("xacache_values_mark", s.values+" (mark)"),
+		index("xacache_values_expires", s.values+" (expires)"),
+		index("xacache_values_marks", s.values+" using gin (marks) with (fastupdate = off)"),
+		s.invalidateDDL(),
+		unless(s.has(formatTable), fmt.Sprintf("create view %s as select %d as version", s.qualified(formatTable), formatVersion)),
 	}, ";\n") + ";\n"
 }
+
+// unless returns a statement that runs others unless a condition holds. It is on one line, for the migration
+// tools that split a script at each line that ends with a semicolon.
+func unless(condition, statements string) string {
+	return "do " + pgrules.DollarQuote(" begin if not "+condition+" then "+statements+"; end if; end ")
+}
+
+// oid returns an expression for the schema's number in the catalog.
+func (s schema) oid() string {
+	name := "pg_catalog.current_schema()"
+	if s.name.Identifier != "" {
+		name = s.name.Literal + "::name"
+	}
+	return "(select oid from pg_catalog.pg_namespace where nspname = " + name + ")"
+}
+
+// relationRow returns the end of a query for a table, an index or a view in the catalog.
+func (s schema) relationRow(name string) string {
+	return "from pg_catalog.pg_class where relname = '" + name + "' and relnamespace = " + s.oid()
+}
+
+func (s schema) has(relation string) string { return "exists (select " + s.relationRow(relation) + ")" }
 
 func (s schema) guest() pgrules.Guest {
 	return pgrules.Guest{
 		What: "a cluster", Format: formatTable, Version: formatVersion, DDL: s.ddl(),
 		Grants: fmt.Sprintf("grant usage on schema %s to the_role;\ngrant select, insert, update, delete on %s, %s, %s, %s to the_role;",
-			pgrules.QuoteName(s.name), s.changes, s.ticks, s.values, s.qualified(formatTable)),
+			s.name.Identifier, s.changes, s.ticks, s.values, s.qualified(formatTable)),
 	}
 }
 
@@ -130,13 +155,3 @@ func (s schema) lastTick() string {
 	return "select * from (select *, tableoid as here from " + s.ticks + " order by id desc limit 1) as newest where home = here " +
 		"and pg_catalog.pg_snapshot_xmax(snapshot) <= pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot())"
 }
-
-// Our own transactions state their mode, because the session's defaults are the application's.
-const (
-	beginRead  = "begin isolation level repeatable read read only"
-	beginWrite = "begin isolation level read committed read write"
-	// useIndexes keeps a plan that was made for an empty table from scanning a full one.
-	useIndexes = "pg_catalog.set_config('enable_seqscan', 'off', true), pg_catalog.set_config('jit', 'off', true)"
-	// unsynced suits what a crash loses in any case.
-	unsynced = "pg_catalog.set_config('synchronous_commit', 'off', true)"
-)

@@ -3,7 +3,7 @@ package feed
 import (
 	"context"
 	"database/sql/driver"
-	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -14,8 +14,12 @@ import (
 // A value's row is never updated, so storing one takes no lock that another transaction could want. Of
 // two that know nothing of each other, each is outdated by the other's change.
 
-// maxOutboxBytes limits the loaded values that wait to be shared. More are not shared.
-const maxOutboxBytes = 32 << 20
+const (
+	// maxOutboxBytes limits the loaded values that wait to be shared. More are not shared.
+	maxOutboxBytes = 32 << 20
+	// sendRows is how many of them one transaction stores.
+	sendRows = 1000
+)
 
 // What a value's row tells the replicas that poll.
 const (
@@ -79,44 +83,41 @@ func (f *Feed) Share(basis change.Basis, values []change.Shared) {
 func (f *Feed) sendLoaded() {
 	var sending trouble
 	for values := range f.outbox.batches(f.running) {
-		sending.note(f, "loaded values are not being shared", f.transact(f.running, f.side, beginWrite, func(batch *pgx.Batch) {
-			batch.Queue("select " + unsynced)
-			for i := range values {
-				var args []any
-				for _, arg := range f.valueRow(values[i].basis, &values[i].value) {
-					args = append(args, arg)
-				}
-				batch.Queue(f.sql.insertValue, args...)
+		for chunk := range slices.Chunk(values, sendRows) {
+			err := f.send(chunk)
+			if sending.note(f, "loaded values are not being shared", err); err != nil {
+				break // and the rest are dropped, so that newer values do not wait behind them
 			}
-		}))
+		}
 	}
 }
 
-// concerns is the condition that change c is to the key, a tag or the cache of value v.
-const concerns = "c.marks && v.marks and (c.manager is null or c.manager = v.manager)"
-
-// outdates is the condition that change c makes value v stale. A replica's own locks order its changes.
-const outdates = concerns + " and not pg_catalog.pg_visible_in_snapshot(c.txid, v.basis) and " +
-	"not (c.origin = v.origin and c.stamp <= v.stamp)"
-
-// verifiable returns the condition that every change outside the basis of value v is still there to see.
-func verifiable(epoch, trimmed string) string {
-	return fmt.Sprintf("(v.epoch = %[1]s and pg_catalog.pg_snapshot_xmax(v.basis) >= pg_catalog.pg_snapshot_xmax(%[2]s) and not exists "+
-		"(select from pg_catalog.pg_snapshot_xip(v.basis) as open (id) where pg_catalog.pg_visible_in_snapshot(id, %[2]s)))", epoch, trimmed)
+func (f *Feed) send(values []loaded) error {
+	return f.transact(f.running, f.side, beginWrite, func(batch *pgx.Batch) {
+		batch.Queue("select " + unsynced)
+		for i := range values {
+			var args []any
+			for _, arg := range f.valueRow(values[i].basis, &values[i].value) {
+				args = append(args, arg)
+			}
+			batch.Queue(f.sql.insertValue, args...)
+		}
+	})
 }
 
+// pullSQL leaves out a value that a held change concerns, as that change's rows may be visible in part.
 func (s schema) pullSQL() string {
-	unchangedSince := func(snapshot string) string {
-		return "not exists (select from " + s.changes + " as c where " + since("c", snapshot) + " and " + outdates + ")"
-	}
-	return "select distinct on (v.key) v.key, v.data, v.txid::text::int8, extract(epoch from pg_catalog.now() - v.at)::float8 " +
-		"from " + s.values + " as v, (" + s.lastTick() + ") as tick " +
-		"where v.mark = any ($1::text::int8[]) and v.manager = $2::bytea and v.cache = $3::bytea " +
-		"and v.epoch = tick.epoch and v.expires > pg_catalog.now() " +
-		"and not exists (select from " + s.changes + " as c where held and " + concerns + ") " +
-		"and case when " + within("v", "tick.snapshot") + " then " + unchangedSince("tick.snapshot") +
-		" else " + verifiable("tick.epoch", "tick.trimmed") + " and " + unchangedSince("v.basis") + " end " +
-		"order by v.key, v.txid desc"
+	held := "select unnest(marks) from " + s.changes + " where held and (manager is null or manager = $2::bytea)"
+	swept := within("v", "tick.snapshot")
+	return "with candidates (place, manager, marks, checked) as materialized (select v.ctid, v.manager, v.marks, " +
+		"case when " + swept + " then tick.snapshot else v.basis end from (" + s.lastTick() + ") as tick, " +
+		"lateral (select ctid, * from " + s.values + " where mark = any ($1::text::int8[]) offset 0) as v " +
+		"where v.manager = $2::bytea and v.cache = $3::bytea and v.epoch = tick.epoch and v.expires > now() " +
+		"and (" + swept + " or " + verifiable("tick.epoch", "tick.trimmed") + ")), " +
+		s.outdatedSQL("true") + " " +
+		"select distinct on (key) key, data, txid::text::int8, extract(epoch from now() - at)::float8 from " + s.values +
+		" where ctid = any (array(select place from candidates except select place from outdated " +
+		"except select place from candidates, unnest(marks) as mark where " + among("mark", held) + ")) order by key, txid desc"
 }
 
 // Pull is mvcc.Link's.
@@ -127,7 +128,6 @@ func (f *Feed) Pull(ctx context.Context, cache string, keys []string) (values []
 	}
 	err = f.transact(ctx, f.side, beginRead, func(batch *pgx.Batch) {
 		values = nil
-		batch.Queue("select " + useIndexes)
 		batch.Queue(f.sql.pull, arrayOf(marks), f.manager, []byte(cache)).Query(func(rows pgx.Rows) error {
 			var key, data []byte
 			var writer uint64

@@ -25,6 +25,15 @@ func (r *Resource) SchemaName(ctx context.Context) (string, error) {
 	return t.schema, nil
 }
 
+// SchemaSpelling returns that schema as SQL.
+func (r *Resource) SchemaSpelling(ctx context.Context) (Spelling, error) {
+	t, err := r.resolve(ctx)
+	if err != nil {
+		return Spelling{}, err
+	}
+	return t.spelling, nil
+}
+
 // Host creates the guest's tables unless they exist, and refuses those of another version.
 func (r *Resource) Host(ctx context.Context, g Guest) error {
 	t, err := r.resolve(ctx)
@@ -48,6 +57,15 @@ func (r *Resource) Host(ctx context.Context, g Guest) error {
 	return err
 }
 
+// Upgrade runs DDL that brings a guest's existing objects up to date. It takes turns with Host.
+func (r *Resource) Upgrade(ctx context.Context, ddl string) error {
+	t, err := r.resolve(ctx)
+	if err == nil {
+		_, err = r.Apply(ctx, exclusively(t.lockName)+"; "+ddl)
+	}
+	return err
+}
+
 // Apply runs statements in a durable transaction of their own, on one of the resource's own connections.
 func (r *Resource) Apply(ctx context.Context, statements string) ([][]string, error) {
 	return r.alone(ctx, statements, "commit")
@@ -60,7 +78,7 @@ func (r *Resource) Glance(ctx context.Context, statements string) ([][]string, e
 
 func (r *Resource) alone(ctx context.Context, statements, ending string) (rows [][]string, err error) {
 	err = r.Own(ctx, func(conn Conn) error {
-		reply, err := conn.Query(ctx, beginWrite, flushCommit, statements, ending)
+		reply, err := conn.Query(ctx, beginWrite, flushCommit, OwnTimeouts, statements, ending)
 		rows = reply.Rows
 		return err
 	})
