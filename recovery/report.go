@@ -116,7 +116,10 @@ func (r *Recoverer) Report() Report {
 	report.Committed, report.RolledBack = report.Committed+r.forPeers.committed, report.RolledBack+r.forPeers.rolledBack
 	report.Pending, report.Problems, report.Strangers = slices.Clone(report.Pending), slices.Clone(report.Problems), slices.Clone(report.Strangers)
 	for _, name := range slices.Sorted(maps.Keys(r.trimErrors)) {
-		report.addProblem(name, r.trimErrors[name])
+		// A failure that waiting cannot cure is among the database's conditions, where it does not affect readiness.
+		if err := r.trimErrors[name]; !health.IsForOperator(err) {
+			report.addProblem(name, err)
+		}
 	}
 	r.mu.Unlock()
 
