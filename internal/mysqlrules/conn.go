@@ -16,7 +16,8 @@ import (
 // wait_timeout keeps a client that has vanished in mid-transaction from holding our locks for hours. The comments
 // replace the user's own time limits, the first on MariaDB and the second on MySQL.
 const PrepareOwn = "set session autocommit = 1, wait_timeout = 30, completion_type = 'NO_CHAIN', " +
-	"sql_select_limit = 18446744073709551615, sql_big_selects = 1, sql_safe_updates = 0, sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION'" +
+	"sql_select_limit = 18446744073709551615, sql_big_selects = 1, sql_safe_updates = 0, sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', " +
+	"character_set_connection = utf8mb4, character_set_results = @@character_set_client" +
 	" /*M! , max_statement_time = 60, idle_transaction_timeout = 4 */ /*!50708 , max_execution_time = 60000 */"
 
 // The statements that bound a transaction on one of the resource's own connections. A read-only server

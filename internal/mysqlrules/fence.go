@@ -25,7 +25,7 @@ const (
 
 // fenceLocks are the named locks by which a branch's session is found after its client has gone. Anyone
 // can ask who holds a lock, but listing locks or other users' sessions takes privileges. So every name is
-// one that recovery can work out.
+// one that recovery can work out. A branch gives the names a character set, because MariaDB compares their bytes.
 type fenceLocks struct {
 	// branch is named after the xid.
 	branch string
@@ -63,15 +63,15 @@ func runPrefix(node string, run uint64) string { return node + strconv.FormatUin
 
 func (l *fenceLocks) slotName() string { return l.node + strconv.Itoa(l.slot) }
 
-func (l *fenceLocks) takeSlot() string { return "get_lock('" + l.slotName() + "', 0)" }
+func (l *fenceLocks) takeSlot() string { return "get_lock(_utf8mb4'" + l.slotName() + "', 0)" }
 
 // take returns the columns that take the locks, the slot last.
 func (l *fenceLocks) take() string {
-	columns := "get_lock('" + l.branch + "', 0), " + l.takeSlot()
+	columns := "get_lock(_utf8mb4'" + l.branch + "', 0), " + l.takeSlot()
 	if l.run == "" {
 		return columns
 	}
-	return "get_lock(concat('" + l.run + "', connection_id()), 0), " + columns
+	return "get_lock(concat(_utf8mb4'" + l.run + "', connection_id()), 0), " + columns
 }
 
 // confirm reads the reply to take, and finds another slot if that one was held.
@@ -95,7 +95,7 @@ func (l *fenceLocks) confirm(ctx context.Context, c *conn, taken []string) error
 }
 
 func (l *fenceLocks) release() string {
-	return "do release_lock('" + l.slotName() + "'), release_lock('" + l.branch + "')"
+	return "do release_lock(_utf8mb4'" + l.slotName() + "'), release_lock(_utf8mb4'" + l.branch + "')"
 }
 
 // Fence is participant.Database's.

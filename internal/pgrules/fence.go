@@ -22,7 +22,7 @@ const writers = "select pid from pg_catalog.pg_locks where locktype = 'transacti
 // Fence is participant.Database's.
 func (r *Resource) Fence(ctx context.Context, xid xa.Xid) error {
 	key := txid.FenceKeyOf(xid)
-	return r.drain(ctx, r.askPrimary, fmt.Sprintf("classid::int8 = %d and objid::int8 = %d", key.Node, key.Transaction), true)
+	return r.drain(ctx, r.askPrimary, fmt.Sprintf("classid::bigint = %d and objid::bigint = %d", key.Node, key.Transaction), true)
 }
 
 // FenceEarlierRuns is participant.Database's. It accepts a standby, so that a manager which only reads
@@ -32,7 +32,7 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 		return err
 	}
 	first, last := run.FenceKeys()
-	others := fmt.Sprintf("classid::int8 = %d and objid::int8 not between %d and %d", first.Node, first.Transaction, last.Transaction)
+	others := fmt.Sprintf("classid::bigint = %d and objid::bigint not between %d and %d", first.Node, first.Transaction, last.Transaction)
 	if !run.Anonymous {
 		return r.drain(ctx, r.read, others, true)
 	}
@@ -70,7 +70,7 @@ func (r *Resource) drain(ctx context.Context, ask func(context.Context, string) 
 	var left []string
 	var denied bool
 	for attempt := 0; ; attempt++ {
-		reply, err := ask(ctx, "select pid::text"+holders+condition)
+		reply, err := ask(ctx, "select pid::pg_catalog.text"+holders+condition)
 		if err == nil {
 			if left = firstColumn(reply); len(left) == 0 {
 				return nil
@@ -101,7 +101,7 @@ func (r *Resource) terminate(ctx context.Context, clauses string) (denied bool, 
 		return false, err
 	}
 	// The first refusal ended the statement, and must not spare the sessions after it.
-	reply, err := r.read(ctx, "select distinct pid::text"+clauses)
+	reply, err := r.read(ctx, "select distinct pid::pg_catalog.text"+clauses)
 	for _, pid := range firstColumn(reply) {
 		if err := r.terminateAll(ctx, clauses+" and pid = "+pid); sqlState(err) == insufficientPrivilege {
 			denied = true
@@ -115,7 +115,7 @@ func (r *Resource) terminate(ctx context.Context, clauses string) (denied bool, 
 // terminateAll tries as the connection's role, and then as its login. A session belongs to its login, so a group
 // role that the login acts as may not end even that login's sessions.
 func (r *Resource) terminateAll(ctx context.Context, clauses string) error {
-	query := "select pg_catalog.pg_terminate_backend(pid)::text" + clauses
+	query := "select pg_catalog.pg_terminate_backend(pid)::pg_catalog.text" + clauses
 	if _, err := r.read(ctx, query); sqlState(err) != insufficientPrivilege {
 		return err
 	}

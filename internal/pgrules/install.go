@@ -40,7 +40,7 @@ func (t *tables) selectPresent(sets []tableSet) string {
 	for _, set := range sets {
 		names = append(names, set.names...)
 	}
-	return fmt.Sprintf("select relname::text from pg_catalog.pg_namespace n left join pg_catalog.pg_class "+
+	return fmt.Sprintf("select relname::pg_catalog.text from pg_catalog.pg_namespace n left join pg_catalog.pg_class "+
 		"on relnamespace = n.oid and relname in ('%s') where nspname = %s", strings.Join(names, "', '"), t.spelling.Literal)
 }
 

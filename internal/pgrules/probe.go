@@ -23,10 +23,10 @@ type Feature struct {
 var Features = []Feature{
 	{"advisory locks", []string{
 		fmt.Sprintf("%s%d, 0)", lockCall, txid.Format),
-		fmt.Sprintf("select (pg_catalog.count(*) > 0)::text%sclassid::int8 = %d and pid = pg_catalog.pg_backend_pid()", holders, txid.Format),
+		fmt.Sprintf("select (pg_catalog.count(*) > 0)::pg_catalog.text%sclassid::bigint = %d and pid = pg_catalog.pg_backend_pid()", holders, txid.Format),
 	}},
 	{"transaction ids", []string{
-		"select (pg_catalog.pg_current_xact_id_if_assigned() is null and pg_catalog.pg_xact_status(null::pg_catalog.xid8) is null)::text",
+		"select (pg_catalog.pg_current_xact_id_if_assigned() is null and pg_catalog.pg_xact_status(null::pg_catalog.xid8) is null)::pg_catalog.text",
 	}},
 }
 

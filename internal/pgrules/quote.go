@@ -35,7 +35,7 @@ func QuoteExact(text string) string {
 // SelectExact returns a column with the stored bytes of a text expression, which no client_encoding converts
 // or refuses. DecodeExact reads it.
 func SelectExact(expression string) string {
-	return "pg_catalog.encode(pg_catalog.convert_to((" + expression + ")::text, 'SQL_ASCII'), 'hex')"
+	return "pg_catalog.encode(pg_catalog.convert_to((" + expression + ")::pg_catalog.text, 'SQL_ASCII'), 'hex')"
 }
 
 // DecodeExact returns the text in a column from SelectExact.

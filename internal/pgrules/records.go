@@ -61,7 +61,7 @@ func (t *tables) insertWatermark(owner string, watermark uint64) string {
 }
 
 func (t *tables) Select(ctx context.Context, conn Conn, owner string, first, last uint64) (Reply, error) {
-	return onPrimary(ctx, conn, preferIndexes, fmt.Sprintf("select kind, seq::text, data from ("+
+	return onPrimary(ctx, conn, preferIndexes, fmt.Sprintf("select kind, seq::pg_catalog.text, data from ("+
 		"select 'watermark' as kind, watermark as seq, '' as data from %[1]s where owner = %[3]s union all "+
 		"select 'record', seq, pg_catalog.encode(data, 'hex') from %[2]s where owner = %[3]s and seq between %[4]d and %[5]d"+
 		") as page order by page.seq", t.watermarks, t.records, QuoteText(owner), sqlresource.Bigint(first), sqlresource.Bigint(last)))
@@ -91,7 +91,7 @@ func (t *tables) CommitTrim(ctx context.Context, conn Conn, trim sqlresource.Tri
 // vacuum ignores errors, since autovacuum does the same work later.
 func (t *tables) vacuum(ctx context.Context, conn Conn) {
 	t.garbage.Store(0)
-	reply, _ := conn.Query(ctx, "select pg_catalog.pg_total_relation_size("+oidOf(t.records)+")::text")
+	reply, _ := conn.Query(ctx, "select pg_catalog.pg_total_relation_size("+oidOf(t.records)+")::pg_catalog.text")
 	size, _ := strconv.ParseInt(reply.Value(), 10, 64)
 	t.sizeAtVacuum.Store(size)
 	_, _ = conn.Query(ctx, "vacuum (skip_locked) "+t.records)
@@ -104,10 +104,10 @@ func (t *tables) deleteRecords(trim sqlresource.Trim) string {
 			t.records, QuoteText(trim.Owner), condition)
 	}
 	// NOT IN with a subquery is hashed, where a comparison with an array may go through the array for each row.
-	passed := deletion(fmt.Sprintf("seq between %d and %d and seq not in (select pg_catalog.unnest('{%s}'::int8[]))",
+	passed := deletion(fmt.Sprintf("seq between %d and %d and seq not in (select pg_catalog.unnest('{%s}'::bigint[]))",
 		sqlresource.Bigint(trim.First), sqlresource.Bigint(trim.Through), sqlresource.List(trim.Keep)))
-	released := deletion("seq = any ('{" + sqlresource.List(trim.Released) + "}'::int8[])")
-	return fmt.Sprintf("with passed as %s, released as %s select kind, seq::text, size::text from ("+
+	released := deletion("seq = any ('{" + sqlresource.List(trim.Released) + "}'::bigint[])")
+	return fmt.Sprintf("with passed as %s, released as %s select kind, seq::pg_catalog.text, size::pg_catalog.text from ("+
 		"select case when trimmed_at > pg_catalog.now() - interval '1 hour' then 'recent' else 'old' end as kind, "+
 		"watermark as seq, 0 as size from %s where owner = %s union all "+
 		"select 'record', seq, size from passed union all select 'record', seq, size from released"+

@@ -21,7 +21,7 @@ const limitWaiting = "set local lock_timeout = '200ms'"
 // the name is null, and at the higher levels, whose snapshot may still show the row, as a conflict.
 func (t *tables) checkedInsert() string {
 	return fmt.Sprintf("insert into %s (owner, seq, data) select (select id from %s where id = record.owner and standing = '%s' for key share), "+
-		"seq, data from (select $1::text, $2::int8, $3::bytea) record (owner, seq, data) where %s", t.records, t.roster, participant.Admitted, flushed)
+		"seq, data from (select $1::pg_catalog.text, $2::bigint, $3::bytea) record (owner, seq, data) where %s", t.records, t.roster, participant.Admitted, flushed)
 }
 
 // explainChecked names the cause of a checkedInsert that found no row, and returns any other error as it is.
@@ -69,7 +69,7 @@ func (r *Resource) Revoke(ctx context.Context, id txid.Node, lease time.Duration
 			return err == nil && len(reply.Rows) > 0, err
 		}
 		first, _ := txid.Run{Node: id}.FenceKeys()
-		if _, err := r.terminate(ctx, fmt.Sprintf("%sclassid::int8 = %d", holders, first.Node)); err != nil {
+		if _, err := r.terminate(ctx, fmt.Sprintf("%sclassid::bigint = %d", holders, first.Node)); err != nil {
 			return false, err
 		}
 	}
@@ -99,7 +99,7 @@ func (r *Resource) Dismiss(ctx context.Context, id txid.Node) error {
 			return err
 		}
 		_, err = r.terminate(ctx, fmt.Sprintf(" from pg_catalog.pg_locks where locktype = 'advisory' and objsubid = 1 and granted "+
-			"and classid::int8 = %d and objid::int8 = %d and pid in (select pid from pg_catalog.pg_stat_activity "+
+			"and classid::bigint = %d and objid::bigint = %d and pid in (select pid from pg_catalog.pg_stat_activity "+
 			"where datname = pg_catalog.current_database() and state = 'idle in transaction')", lock>>32, uint32(lock)))
 		if err != nil {
 			return err

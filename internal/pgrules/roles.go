@@ -30,7 +30,7 @@ func (r *Resource) switchBack(ctx context.Context) (Statement, error) {
 	if *role == "" {
 		return Statement{SQL: "set local role none"}, nil
 	}
-	return Statement{SQL: "select where pg_catalog.set_config('role', (select rolname::text from pg_catalog.pg_roles where rolname = " +
+	return Statement{SQL: "select where pg_catalog.set_config('role', (select rolname::pg_catalog.text from pg_catalog.pg_roles where rolname = " +
 		QuoteExact(*role) + " and " + MaySetRole + "), true) is null"}, nil
 }
 
@@ -44,7 +44,7 @@ func finishAsOwner(ctx context.Context, conn Conn, direct bool, xid xa.Xid, outc
 	}
 	// The connection is not used again. Either it has changed its role, or a new one may come with a newer user.
 	defer conn.Interrupt(ctx)
-	reply, err := conn.Query(ctx, beginRead, "select pg_catalog.pg_backend_pid()::text, "+SelectExact("rolname")+" from pg_catalog.pg_roles "+
+	reply, err := conn.Query(ctx, beginRead, "select pg_catalog.pg_backend_pid()::pg_catalog.text, "+SelectExact("rolname")+" from pg_catalog.pg_roles "+
 		"where rolname = (select owner from pg_catalog.pg_prepared_xacts where gid = '"+xid.String()+"') and "+MaySetRole, "commit")
 	if backend, ok := conn.(Backend); ok {
 		direct = reply.Value() == strconv.FormatUint(uint64(backend.BackendPID()), 10)

@@ -36,7 +36,7 @@ func tablesIn(schema string) *tables { return tablesSpelt(schema, spellAsTyped(s
 func tablesSpelt(schema string, spelling Spelling) *tables {
 	t := &tables{schema: schema, spelling: spelling, lockName: QuoteName(schema) + "." + recordsTable}
 	t.records, t.watermarks, t.roster = t.qualified(recordsTable), t.qualified(watermarksTable), t.qualified(RosterTable)
-	t.insert = "insert into " + t.records + " (owner, seq, data) values ($1, case when " + flushed + " then $2::int8 end, $3)"
+	t.insert = "insert into " + t.records + " (owner, seq, data) values ($1, case when " + flushed + " then $2::bigint end, $3)"
 	t.checked = t.checkedInsert()
 	return t
 }
@@ -97,7 +97,7 @@ func (r *Resource) resolve(ctx context.Context) (*tables, error) {
 	}
 	schema := r.config.Schema
 	if schema == "" {
-		reply, err := r.read(ctx, "select pg_catalog.current_schema()::text")
+		reply, err := r.read(ctx, "select pg_catalog.current_schema()::pg_catalog.text")
 		if err != nil {
 			return nil, err
 		}
@@ -149,7 +149,7 @@ const limitIdling = "set local idle_in_transaction_session_timeout = '30s'"
 // exclusively returns a statement that locks a name until the transaction ends. It writes nothing, and
 // returns no row.
 func exclusively(name string) string {
-	return fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock(%d::int8) is null", lockKey(name))
+	return fmt.Sprintf("select where pg_catalog.pg_advisory_xact_lock(%d::bigint) is null", lockKey(name))
 }
 
 func lockKey(name string) uint64 {

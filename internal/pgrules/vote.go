@@ -60,7 +60,7 @@ func (b *Branch) prepareScript(ctx context.Context) ([]Statement, error) {
 		script = append(script, Statement{SQL: "set constraints all immediate"}, switchBack)
 	}
 	return append(script,
-		Statement{SQL: "select pg_catalog.pg_current_xact_id()::text"},
+		Statement{SQL: "select pg_catalog.pg_current_xact_id()::pg_catalog.text"},
 		Statement{SQL: "prepare transaction '" + b.Xid.String() + "'", Once: true}), nil
 }
 

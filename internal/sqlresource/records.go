@@ -28,7 +28,7 @@ const (
 //
 // Its replies have a row for the watermark and one for each record, the records in order. A row is a kind,
 // a number and a detail. A record's kind is "record". The watermark's is "recent" if it was set in the
-// last hour, and otherwise anything else.
+// last hour, and otherwise "old", or "watermark" where its age does not matter.
 type Tables interface {
 	Enroll(ctx context.Context, conn Conn, run txid.Run) error
 	Retire(ctx context.Context, conn Conn, owner string) error
@@ -113,9 +113,13 @@ func pageOf(reply Reply, withData bool) (page participant.Page, recent bool, err
 		if err != nil {
 			return participant.Page{}, false, fmt.Errorf("damaged %s: %w", row[0], err)
 		}
-		if row[0] != "record" {
+		switch row[0] {
+		case "watermark", "recent", "old":
 			page.Enrolled, page.Watermark, recent = true, number, row[0] == "recent"
 			continue
+		case "record":
+		default: // a record that passed for anything else would make its commit look rolled back
+			return participant.Page{}, false, fmt.Errorf("the server sent %q for the kind of a row; check the connection's character set", row[0])
 		}
 		record := participant.Record{Seq: number}
 		if withData {

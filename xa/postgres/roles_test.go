@@ -85,7 +85,7 @@ func TestSessionThatMayNotBeEndedSparesNoOther(t *testing.T) {
 			in.exec(in.start().ctx, "select 1")
 		}
 	}
-	err := f.extra.FenceEarlierRuns(untilSent(t, proxy, "select pid::text", 2), txid.Run{Node: thisRun.Node, Number: thisRun.Number + 1})
+	err := f.extra.FenceEarlierRuns(untilSent(t, proxy, "select pid::", 2), txid.Run{Node: thisRun.Node, Number: thisRun.Number + 1})
 	require.Eventually(t, func() bool { return base.fenceLocks() == 4 }, patience, time.Millisecond)
 	assert.ErrorContains(t, err, "pg_signal_backend")
 	assert.True(t, health.IsForOperator(err))

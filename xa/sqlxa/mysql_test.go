@@ -207,7 +207,7 @@ func TestMySQLFindsAFreeSlotAndLeavesNoLockThatFences(t *testing.T) {
 	_, database := participant.Of(db)
 	var prefix string
 	s.proxy.Arm(cutproxy.Rule{Match: func(message []byte) bool {
-		if _, name, found := strings.Cut(string(message), "do release_lock('"); found && prefix == "" {
+		if _, name, found := strings.Cut(string(message), "do release_lock(_utf8mb4'"); found && prefix == "" {
 			prefix, _, _ = strings.Cut(name, "'")
 			prefix = prefix[:strings.LastIndex(prefix, ".")+1]
 		}
