@@ -27,7 +27,7 @@ const (
 	silentIntervals = 2
 
 	// ConnectTimeout bounds every attempt to connect.
-	ConnectTimeout = 30 * time.Second
+	ConnectTimeout = time.Minute
 	// silenceLimit is how long a call on a pool's connection waits for a server that answers nothing at all.
 	silenceLimit = 15 * time.Second
 )
@@ -59,15 +59,15 @@ type Monitor struct {
 
 	// outages counts the pings and logins that were overdue.
 	outages atomic.Uint64
-	// foundPrimary is set whenever a pool gives out a connection to a primary.
-	foundPrimary atomic.Bool
+	// silentSince is when the overdue ping or login began, and nil if there is none.
+	silentSince atomic.Pointer[time.Time]
 
-	mu          sync.Mutex
-	begun       bool
-	calls       map[*Call]struct{}
-	resets      map[*func()]struct{}
-	silentSince time.Time // when the overdue ping or login began; zero if there is none
-	listeners   int       // the contexts from UntilSilent that are in use
+	mu                       sync.Mutex
+	begun                    bool
+	calls                    map[*Call]struct{}
+	resets                   map[*func()]struct{}
+	lastPrimary, lastStandby time.Time // when a check last found one
+	listeners                int       // the contexts from UntilSilent that are in use
 }
 
 // NewMonitor returns a monitor that has not connected. Only the values of ctx are used.
@@ -123,18 +123,39 @@ func (m *Monitor) addListeners(n int) {
 
 // silence returns how long an overdue ping or login has been waiting, or zero.
 func (m *Monitor) silence() time.Duration {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.silentSince.IsZero() {
-		return 0
+	if since := m.silentSince.Load(); since != nil {
+		return time.Since(*since)
 	}
-	return time.Since(m.silentSince)
+	return 0
 }
 
-func (m *Monitor) setSilentSince(since time.Time) {
+// HoldBack waits while the server is silent and mustConnect says that a pool has no connection to give. A login
+// that begins then may hang for minutes after the outage, in a pool that the monitor cannot make try again.
+func (m *Monitor) HoldBack(ctx context.Context, mustConnect func() bool) {
+	for m.silence() > 0 && mustConnect() && sleep.For(ctx, m.interval/10) == nil {
+	}
+}
+
+// check is Conn.Check, and notes the answer.
+func (m *Monitor) check(ctx context.Context, conn Conn) (primary bool, err error) {
+	if primary, err = conn.Check(ctx); err != nil {
+		return false, err
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.silentSince = since
+	if primary {
+		m.lastPrimary = time.Now()
+	} else {
+		m.lastStandby = time.Now()
+	}
+	return primary, nil
+}
+
+// OnlyStandbysSince reports whether a connection has led to a standby since that time, and none to a primary.
+func (m *Monitor) OnlyStandbysSince(since time.Time) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return !m.lastStandby.Before(since) && m.lastPrimary.Before(since)
 }
 
 // Close stops the monitor, without waiting for the network.

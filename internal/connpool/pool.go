@@ -3,6 +3,7 @@ package connpool
 import (
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -29,8 +30,8 @@ type Source[C Conn] struct {
 	Unchecked bool
 }
 
-// Pool gives out connections that have just answered. Unlike the drivers' pools, it lets no login or close
-// keep a place after its caller has given up, so an outage cannot fill it.
+// Pool gives out connections that have just answered. Unlike the drivers' pools, it lets no close keep a
+// place, and begins its logins again after an outage, so an outage cannot leave it full.
 //
 // A connection to a standby serves one use, since the next may find the primary behind the same name.
 type Pool[C Conn] struct {
@@ -66,8 +67,8 @@ func New[C Conn](monitor *Monitor, source Source[C], size int) *Pool[C] {
 	return p
 }
 
-// Acquire returns a connection. It waits for a place within ctx, and for a login at most ConnectTimeout.
-func (p *Pool[C]) Acquire(ctx context.Context) (*Lease[C], error) {
+// Acquire returns a connection, within ctx.
+func (p *Pool[C]) Acquire(ctx context.Context) (lease *Lease[C], err error) {
 	if p.closing.Err() != nil {
 		return nil, errClosed
 	}
@@ -79,16 +80,10 @@ func (p *Pool[C]) Acquire(ctx context.Context) (*Lease[C], error) {
 	case <-p.closing.Done():
 		return nil, errClosed
 	}
-	ctx, cancel := context.WithTimeout(ctx, ConnectTimeout)
-	defer cancel()
-	defer context.AfterFunc(p.closing, cancel)()
-	lease, err := Connect(ctx, p.monitor, new(Call), p.take)
-	if err != nil {
-		<-p.places
-		return nil, err
-	}
-	if lease.primary {
-		p.monitor.foundPrimary.Store(true)
+	if lease = p.reuse(ctx); lease == nil {
+		if lease, err = p.open(ctx); err != nil {
+			return nil, err
+		}
 	}
 	select {
 	case <-watching:
@@ -97,35 +92,79 @@ func (p *Pool[C]) Acquire(ctx context.Context) (*Lease[C], error) {
 	return lease, nil
 }
 
-func (p *Pool[C]) take(ctx context.Context) (*Lease[C], error) {
+// reuse returns an idle connection to a primary, or nil.
+func (p *Pool[C]) reuse(ctx context.Context) *Lease[C] {
+	if ctx.Err() != nil {
+		return nil
+	}
+	lease := p.popIdle()
+	if lease == nil || p.source.Unchecked {
+		return lease
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkIntervals*p.monitor.interval)
+	defer cancel()
+	p.monitor.begin(&lease.call, connecting, cancel)
+	defer p.monitor.End(&lease.call)
+	if lease.check(ctx) == nil && lease.primary {
+		return lease
+	}
+	// What has happened to this one has probably happened to the others.
+	lease.Conn.Close()
+	p.DropIdle()
+	return nil
+}
+
+func (l *Lease[C]) check(ctx context.Context) (err error) {
+	l.primary, err = l.pool.monitor.check(ctx, l.Conn)
+	l.answered = l.pool.monitor.outages.Load()
+	return err
+}
+
+// open makes a connection for the caller's place, which it frees on failure. The login goes on if ctx ends,
+// because it may take longer than any caller waits, as when the first of several hosts is down.
+func (p *Pool[C]) open(ctx context.Context) (*Lease[C], error) {
 	if err := ctx.Err(); err != nil {
+		<-p.places
 		return nil, err
 	}
-	if lease := p.popIdle(); lease != nil {
-		if p.source.Unchecked {
-			return lease, nil
+	opened, failed := make(chan *Lease[C]), make(chan error, 1)
+	go func() {
+		detached, cancel := context.WithTimeout(context.WithoutCancel(ctx), ConnectTimeout)
+		defer cancel()
+		defer context.AfterFunc(p.closing, cancel)()
+		lease, err := Connect(detached, p.monitor, new(Call), p.login)
+		if err != nil {
+			<-p.places
+			failed <- err
+			return
 		}
-		bounded, cancel := context.WithTimeout(ctx, checkIntervals*p.monitor.interval)
-		primary, err := lease.Conn.Check(bounded)
-		cancel()
-		if err == nil && primary {
-			lease.answered = p.monitor.outages.Load()
-			return lease, nil
+		select {
+		case opened <- lease:
+		case <-ctx.Done():
+			lease.Release(true)
 		}
-		// What has happened to this one has probably happened to the others.
-		lease.Conn.Close()
-		p.DropIdle()
+	}()
+	select {
+	case lease := <-opened:
+		return lease, nil
+	case err := <-failed:
+		return nil, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
+}
+
+func (p *Pool[C]) login(ctx context.Context) (*Lease[C], error) {
 	conn, err := p.source.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	primary, err := conn.Check(ctx)
-	if err != nil {
+	lease := &Lease[C]{Conn: conn, pool: p, opened: time.Now()}
+	if err := lease.check(ctx); err != nil {
 		conn.Close()
 		return nil, err
 	}
-	return &Lease[C]{Conn: conn, pool: p, opened: time.Now(), primary: primary, answered: p.monitor.outages.Load()}, nil
+	return lease, nil
 }
 
 // OnLoss has interrupt called if the connection is lost before Release, or if the server answers nothing for
@@ -146,7 +185,7 @@ func (l *Lease[C]) Release(reusable bool) {
 }
 
 func (p *Pool[C]) keep(l *Lease[C]) (kept bool) {
-	left := time.Duration(1<<63 - 1)
+	left := time.Duration(math.MaxInt64)
 	if p.source.MaxLifetime > 0 {
 		left = p.source.MaxLifetime - time.Since(l.opened)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/xacache/xacache/internal/sleep"
@@ -12,7 +13,8 @@ import (
 // probe is the monitor's connection.
 type probe struct {
 	Conn
-	opened, answered time.Time
+	opened time.Time
+	checked time.Time // when its latest check began
 	primary          bool
 }
 
@@ -22,20 +24,20 @@ func (m *Monitor) run() {
 	current := m.open()
 	overdue.Stop()
 	started()
-	onStandby := false
+	var leftStandby time.Time // when the probe that led to one was last checked
 	for sleep.For(m.running, m.interval/2) == nil {
 		switch slow := m.anySlow(); {
 		case current != nil && !current.primary && !slow:
 			// No connection stays on a standby. One is made again for a slow call, or once a pool finds a primary.
 			current.Close()
-			current, onStandby = nil, true
-			m.foundPrimary.Store(false)
-		case current == nil && onStandby && !slow && !m.foundPrimary.Load():
+			current, leftStandby = nil, current.checked
+		case current == nil && !slow && !leftStandby.IsZero() && m.OnlyStandbysSince(leftStandby):
 		case current == nil:
-			if current, onStandby = m.open(), false; current == nil {
+			current, leftStandby = m.open(), time.Time{}
+			if current == nil {
 				_ = sleep.For(m.running, m.interval) // the loop's condition sees the end
 			}
-		case slow, time.Since(current.answered) >= idleIntervals*m.interval, m.isExpired(current):
+		case slow, time.Since(current.checked) >= idleIntervals*m.interval, m.isExpired(current):
 			current = m.ping(current)
 		}
 	}
@@ -52,31 +54,26 @@ func (m *Monitor) isExpired(p *probe) bool {
 func (m *Monitor) open() *probe {
 	ctx, cancel := context.WithCancel(m.running)
 	defer cancel()
-	defer m.setSilentSince(time.Time{})
-	began, first := time.Now(), m.dial(ctx, ConnectTimeout)
+	defer m.silentSince.Store(nil)
+	began, first := time.Now(), m.dial(ctx)
 	select {
 	case p := <-first:
 		return p
+	case <-ctx.Done():
+		return nil
 	case <-time.After(m.interval):
 	}
 	m.outages.Add(1)
-	m.setSilentSince(began)
-	later := m.redial(ctx)
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case p := <-first:
-			if p != nil {
-				return p
-			}
-			first = m.dial(ctx, ConnectTimeout)
-			_ = sleep.For(ctx, m.interval/2) // the next round sees the end
-		case p := <-later:
-			// Other logins may hang as the first did. With no old connection to judge by, none counts as lost.
-			m.reset()
-			return p
-		}
+	m.silentSince.Store(&began)
+	select {
+	case <-ctx.Done():
+		return nil
+	case p := <-first:
+		return p
+	case p := <-m.redial(ctx):
+		// Other logins may hang as the first did. With no old connection to judge by, none counts as lost.
+		m.reset()
+		return p
 	}
 }
 
@@ -87,11 +84,11 @@ func (m *Monitor) ping(old *probe) *probe {
 	began, reply := time.Now(), make(chan error, 1)
 	go func() {
 		var err error
-		old.primary, err = old.Check(ctx)
+		old.primary, err = m.check(ctx, old.Conn)
 		reply <- err
 	}()
 	fresh, err := m.awaitReply(ctx, began, reply)
-	m.setSilentSince(time.Time{})
+	m.silentSince.Store(nil)
 	switch {
 	case errors.Is(err, ErrLost):
 		cancel()
@@ -113,7 +110,7 @@ func (m *Monitor) ping(old *probe) *probe {
 		old.Close()
 		return m.open()
 	}
-	old.answered = time.Now()
+	old.checked = began
 	return old
 }
 
@@ -129,13 +126,13 @@ func (m *Monitor) awaitReply(ctx context.Context, began time.Time, reply <-chan 
 			return fresh, err
 		case <-overdue:
 			m.outages.Add(1)
-			m.setSilentSince(began)
+			m.silentSince.Store(&began)
 			dialed, giveUp = m.redial(ctx), time.After(silenceLimit)
 		case <-giveUp:
 			m.interrupt(func(c *Call) bool { return c.kind == pooled })
 			giveUp = time.After(silenceLimit)
 		case fresh = <-dialed:
-			m.setSilentSince(time.Time{})
+			m.silentSince.Store(nil)
 			verdict = time.After(m.interval)
 		case <-verdict:
 			return fresh, ErrLost
@@ -146,18 +143,9 @@ func (m *Monitor) awaitReply(ctx context.Context, began time.Time, reply <-chan 
 }
 
 // dial makes one attempt at a probe. The channel gives nil if it fails, and nothing once ctx has ended.
-func (m *Monitor) dial(ctx context.Context, timeout time.Duration) <-chan *probe {
+func (m *Monitor) dial(ctx context.Context) <-chan *probe {
 	result := make(chan *probe)
-	go func() {
-		p := m.login(ctx, timeout)
-		select {
-		case result <- p:
-		case <-ctx.Done():
-			if p != nil {
-				p.Close()
-			}
-		}
-	}()
+	go func() { deliver(ctx, result, m.login(ctx, ConnectTimeout)) }()
 	return result
 }
 
@@ -168,12 +156,13 @@ func (m *Monitor) login(ctx context.Context, timeout time.Duration) *probe {
 	if err != nil {
 		return nil
 	}
-	primary, err := conn.Check(ctx)
+	opened := time.Now()
+	primary, err := m.check(ctx, conn)
 	if err != nil {
 		conn.Close()
 		return nil
 	}
-	return &probe{conn, time.Now(), time.Now(), primary}
+	return &probe{conn, opened, opened, primary}
 }
 
 // redial gives the first probe that it can make before ctx ends. An attempt that began in an outage may
@@ -181,40 +170,39 @@ func (m *Monitor) login(ctx context.Context, timeout time.Duration) *probe {
 // a time is given long enough for a slow login.
 func (m *Monitor) redial(ctx context.Context) <-chan *probe {
 	result := make(chan *probe)
-	go func() {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		var older, newer, long <-chan *probe
-		tick := time.NewTicker(m.interval)
-		defer tick.Stop()
-		drop := [2]context.CancelFunc{func() {}, func() {}}
-		begin := func() {
-			if long == nil {
-				long = m.dial(ctx, ConnectTimeout)
-				return
-			}
-			drop[0]()
-			attempt, stop := context.WithCancel(ctx)
-			older, newer, drop = newer, m.dial(attempt, ConnectTimeout), [2]context.CancelFunc{drop[1], stop}
+	attempts, cancel := context.WithCancel(ctx)
+	var won, hasLong atomic.Bool
+	try := func() {
+		timeout := 2 * m.interval
+		if hasLong.CompareAndSwap(false, true) {
+			defer hasLong.Store(false)
+			timeout = ConnectTimeout
 		}
-		var p *probe
-		for begin(); p == nil; {
-			select {
-			case <-ctx.Done():
-				return
-			case <-tick.C:
-				begin()
-			case p = <-older:
-			case p = <-newer:
-			case p = <-long:
-				long = nil
-			}
-		}
-		select {
-		case result <- p:
-		case <-ctx.Done():
+		switch p := m.login(attempts, timeout); {
+		case p == nil:
+		case won.CompareAndSwap(false, true):
+			cancel()
+			deliver(ctx, result, p)
+		default:
 			p.Close()
+		}
+	}
+	go func() {
+		defer cancel()
+		for ok := true; ok; ok = sleep.For(attempts, m.interval) == nil {
+			go try()
 		}
 	}()
 	return result
+}
+
+// deliver hands over a probe, which may be nil, or closes it if ctx ends first.
+func deliver(ctx context.Context, to chan<- *probe, p *probe) {
+	select {
+	case to <- p:
+	case <-ctx.Done():
+		if p != nil {
+			p.Close()
+		}
+	}
 }

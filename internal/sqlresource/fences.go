@@ -22,15 +22,28 @@ const (
 	fenceTimeout    = 10 * time.Second
 	firstFencePause = 20 * time.Millisecond
 	lastFencePause  = time.Second
+
+	// primaryMemory is well above the time between two of the monitor's pings.
+	primaryMemory = time.Minute
 )
 
 // FenceLater ends, in the background, any session that holds the branch's fence lock.
 func (r *Resource) FenceLater(xid xa.Xid) { r.fences.add(xid) }
 
+// tryFence fences a session that broke at the given time. One that was on a standby holds no row locks, and a
+// standby refuses a fence for good. So a resource that has met nothing else for a while has nothing to do.
+func (r *Resource) tryFence(ctx context.Context, xid xa.Xid, broke time.Time) error {
+	err := r.dialect.Fence(ctx, xid)
+	if err != nil && r.Config.Monitor.OnlyStandbysSince(broke.Add(-primaryMemory)) {
+		return nil
+	}
+	return err
+}
+
 // fences ends the sessions whose connections broke, and which the server may believe to be alive. Such a
 // session keeps its row locks for good, so each fence is retried until it is done or the resource closes.
 type fences struct {
-	try      func(context.Context, xa.Xid) error
+	try      func(ctx context.Context, xid xa.Xid, since time.Time) error
 	limit    int64
 	running  context.Context
 	stop     context.CancelFunc
@@ -48,7 +61,7 @@ type fence struct {
 	err   error         // of the latest try; guarded by the mutex
 }
 
-func (f *fences) init(try func(context.Context, xa.Xid) error) {
+func (f *fences) init(try func(context.Context, xa.Xid, time.Time) error) {
 	f.try, f.limit, f.outstanding = try, maxFences, map[xa.Xid]*fence{}
 	f.running, f.stop = context.WithCancel(context.Background())
 }
@@ -73,7 +86,7 @@ func (f *fences) run(xid xa.Xid, one *fence) {
 	defer close(one.done)
 	for pause := firstFencePause; ; pause = min(2*pause, lastFencePause) {
 		ctx, cancel := context.WithTimeout(f.running, fenceTimeout)
-		err := f.try(ctx, xid)
+		err := f.try(ctx, xid, one.since)
 		cancel()
 
 		f.mu.Lock()

@@ -64,7 +64,7 @@ type Database interface {
 // New returns a resource, without touching the server.
 func New(config Config, dialect Dialect) *Resource {
 	r := &Resource{Config: config, dialect: dialect}
-	r.fences.init(dialect.Fence)
+	r.fences.init(r.tryFence)
 	r.Health.Watch("fencing lost sessions", r.fences.state)
 	return r
 }

@@ -40,6 +40,7 @@ type DB struct {
 	configPort
 	rules *pgrules.Resource
 	pool  *pgxpool.Pool
+	work  workSource
 	own   ownSource
 	// batches says that a statement may be sent in a batch without hiding it from the pool's tracer.
 	batches bool
@@ -61,8 +62,7 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	work := newSource(pool)
 	db := &DB{pool: pool, batches: tracesBatches(work.config), misuse: misuse.NewPolicy(config.Name, config.RefuseMisuse, config.Logger)}
 	rules := pgrules.Config{
-		Config: sqlresource.Config{Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto,
-			Work: workSource{work}},
+		Config:    sqlresource.Config{Name: config.Name, Schema: config.Schema, LastResource: config.Protocol == Auto},
 		RolesVary: preparesConns(work.config),
 	}
 	if !config.KeepValuesOut {
@@ -78,9 +78,12 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	rules.Monitor.OnLoss(pool.Reset)
 	if config.Direct != nil {
 		rules.Monitor.OnLoss(config.Direct.Reset)
+		db.work = workSource{source: work}
+	} else {
+		db.work = workSource{work, rules.Monitor}
 	}
 	db.own = ownSource{&source{config: login}, connpool.New(rules.Monitor, pgxport.Source(login), ownConns)}
-	db.configPort, rules.Own = pgxport.New(login, rules.Monitor), db.own
+	db.configPort, rules.Work, rules.Own = pgxport.New(login, rules.Monitor), db.work, db.own
 	db.rules = pgrules.New(rules)
 	db.port = participant.DatabasePort(db.rules)
 	return db, nil

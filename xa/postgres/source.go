@@ -34,7 +34,24 @@ func (s *source) Acquire(ctx context.Context) (pgrules.Conn, error) {
 }
 
 // workSource serves branches.
-type workSource struct{ *source }
+type workSource struct {
+	*source
+	// monitor is nil if it watches another way to the server than this pool's.
+	monitor *connpool.Monitor
+}
+
+// holdBack keeps an outage from filling the pool with logins that hang.
+func (s workSource) holdBack(ctx context.Context) {
+	if s.monitor != nil {
+		s.monitor.HoldBack(ctx, func() bool { return s.pool.Stat().IdleConns() == 0 })
+	}
+}
+
+// plainPool returns the pool for a call outside any transaction.
+func (db *DB) plainPool(ctx context.Context) *pgxpool.Pool {
+	db.work.holdBack(ctx)
+	return db.pool
+}
 
 func (s workSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
 	before := s.pool.Stat()
@@ -45,6 +62,7 @@ func (s workSource) Acquire(ctx context.Context) (pgrules.Conn, error) {
 		defer cancel()
 		go cancelAtEnd(ctx, cancel)
 	}
+	s.holdBack(ctx)
 	conn, err := s.source.Acquire(ctx)
 	if err == nil {
 		return conn, nil
