@@ -1,15 +1,17 @@
 package txm
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
+	"net"
 	"net/http"
-	"time"
 
+	"github.com/xacache/xacache/internal/httpwrap"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -38,7 +40,8 @@ type MiddlewareConfig struct {
 // of 400 or more rolls back, as does a panic. Any other response is held back until the transaction has
 // committed, so a client never sees success for work that was lost.
 //
-// The handler therefore cannot flush or hijack. Leave streaming routes outside the middleware.
+// The handler's writer has the optional interfaces of net/http's, but flushing, hijacking and pushing give
+// [http.ErrNotSupported], and http.Flusher does nothing. Leave streaming routes outside the middleware.
 func (m *Manager) Middleware(config MiddlewareConfig) func(http.Handler) http.Handler {
 	if config.MaxBodyBytes <= 0 {
 		config.MaxBodyBytes = defaultMaxBodyBytes
@@ -69,9 +72,10 @@ func (m *Manager) serve(w http.ResponseWriter, r *http.Request, next http.Handle
 	var response *heldResponse
 	err := m.RunWith(r.Context(), config.Options, func(ctx context.Context) error {
 		response = &heldResponse{client: w, header: w.Header().Clone(), limit: config.MaxBodyBytes}
+		response.Optional = httpwrap.Complete(ctx, response, w)
 		attempt := r.WithContext(ctx)
 		attempt.Body = body()
-		next.ServeHTTP(response, attempt)
+		httpwrap.Serve(next, response, attempt)
 		response.WriteHeader(http.StatusOK)
 		if response.overflow == nil && response.status >= http.StatusBadRequest {
 			return joinErrors(errErrorStatus, FromContext(ctx).doomCause())
@@ -108,6 +112,7 @@ func (m *Manager) answerError(w http.ResponseWriter, r *http.Request, err error)
 // heldResponse is a response that the client has not seen yet. It has a header of its own, so that the
 // cookies of a transaction that failed are not sent with the error.
 type heldResponse struct {
+	httpwrap.Optional
 	client   http.ResponseWriter
 	header   http.Header
 	sent     http.Header // as it was at WriteHeader; what is added later can only be a trailer
@@ -116,6 +121,8 @@ type heldResponse struct {
 	limit    int64
 	overflow error
 }
+
+var _ httpwrap.Writer = (*heldResponse)(nil)
 
 func (h *heldResponse) Header() http.Header { return h.header }
 
@@ -139,14 +146,14 @@ func (h *heldResponse) Write(data []byte) (int, error) {
 	return h.body.Write(data)
 }
 
-// SetReadDeadline and SetWriteDeadline serve http.ResponseController. Unwrap would let it flush as well.
-func (h *heldResponse) SetReadDeadline(deadline time.Time) error {
-	return http.NewResponseController(h.client).SetReadDeadline(deadline)
-}
+var errHeld = fmt.Errorf("txm: the response is held until the commit, so serve this route outside the middleware: %w", http.ErrNotSupported)
 
-func (h *heldResponse) SetWriteDeadline(deadline time.Time) error {
-	return http.NewResponseController(h.client).SetWriteDeadline(deadline)
-}
+// FlushError, Hijack and Push refuse, because each would reach the client before the commit.
+func (h *heldResponse) FlushError() error { return errHeld }
+
+func (h *heldResponse) Hijack() (net.Conn, *bufio.ReadWriter, error) { return nil, nil, errHeld }
+
+func (h *heldResponse) Push(string, *http.PushOptions) error { return http.ErrNotSupported }
 
 func (h *heldResponse) send() {
 	w := h.client
