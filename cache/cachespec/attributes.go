@@ -25,17 +25,23 @@ func SetAttribute(r *http.Request, name string, value any) *http.Request {
 func Attribute(r *http.Request, name string) any { return frameOf(r.Context()).attribute(name) }
 
 func (f *frame) attribute(name string) any {
+	value, _ := f.lookUpAttribute(name)
+	return value
+}
+
+// lookUpAttribute also reports whether the attribute was ever set, if only to nil.
+func (f *frame) lookUpAttribute(name string) (value any, isSet bool) {
 	if f == nil {
-		return nil
+		return nil, false
 	}
 	f.attributes.mu.Lock()
 	defer f.attributes.mu.Unlock()
 	for _, a := range slices.Backward(f.attributes.log) {
 		if a.name == name {
-			return a.value
+			return a.value, true
 		}
 	}
-	return nil
+	return nil, false
 }
 
 // skips reports whether the request's attributes turn caching off for the entry.

@@ -18,6 +18,9 @@ import (
 // invalidation also reads those of R. Results are stored by value, and errors are never stored. A page or
 // command that calls the function comes to depend on whatever its result does.
 //
+// Concurrent misses wait for one of them. A call whose context ends during that wait returns the cause, without
+// running execute.
+//
 // Command fails if the entry names a member that the types lack, or caches an R that cannot be copied.
 func Command[C, R any](p *Policy, name string, execute func(context.Context, C) (R, error)) (func(context.Context, C) (R, error), error) {
 	c := &command[C, R]{policy: p, name: className(name), execute: execute}
@@ -111,6 +114,10 @@ func (c *command[C, R]) fetch(ctx context.Context, s *subject, e *entry, input C
 	if m.refusal == nil {
 		o = c.policy.lookup(ctx, e, m.key, nil, intentWithin(ctx))
 	}
+	if o.failure != nil {
+		caller.absorb(trace{refusal: errAbandoned})
+		return *new(R), o.failure
+	}
 	if o.hit != nil {
 		output, err := c.codec.Decode(o.hit.Body)
 		if err == nil {
@@ -121,7 +128,7 @@ func (c *command[C, R]) fetch(ctx context.Context, s *subject, e *entry, input C
 	}
 
 	run := c.policy.start(ctx, e, o)
-	defer run.abandon()
+	defer run.abandon(ctx)
 	output, err := c.execute(run.bind(ctx), input)
 	if err == nil {
 		s.result = output

@@ -2,21 +2,28 @@ package cachespec
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
-	"net/url"
 	"slices"
-	"strings"
 
 	"github.com/xacache/xacache/cache"
 )
 
 const (
 	maxPriority = 16
-	neverCaches = "its rule never caches"
+
+	// These say what becomes of a cache-id, a dependency id, an invalidation and an entry that cannot work as written.
+	neverCaches       = "its rule never caches"
+	neverStores       = "a result that might have this id is never cached"
+	invalidatesWidely = "its rule invalidates all that it might have"
+	entryNeverCaches  = "the entry never caches"
+
+	// responseRules is part of every HTTP key. It changes when a response that was once stored would be refused
+	// or stored differently, so that none from an earlier release is served from a disk or another replica.
+	responseRules = "2"
 
 	classPortlet Class = "portlet"
 )
@@ -39,6 +46,8 @@ var (
 		ClassWebService:   slices.Concat(messageTypes, serverTypes, soapTypes),
 		ClassJAXRPCClient: slices.Concat(messageTypes, soapTypes),
 	}
+	// listTypes are those whose value can be a list.
+	listTypes      = []ComponentType{TypeMethod, TypeField, TypeAttribute, TypeTilesAttribute, TypeSession, TypeParameter, TypeParameterList, TypeHeader}
 	typesWithoutID = []ComponentType{
 		TypeSessionID, TypePathInfo, TypeServletPath, TypeLocale, TypeRequestType, TypeSOAPEnvelope, TypeSOAPAction, TypeServiceOperation, TypeOperation,
 	}
@@ -53,6 +62,8 @@ func Check(spec *Spec, config Config) (warnings []Problem, err error) {
 type compiler struct {
 	findings
 	*rules
+	// effect is what an obstacle does to the rule that is being compiled.
+	effect string
 }
 
 // compile returns rules even with an error, for the sake of their warnings.
@@ -60,6 +71,7 @@ func compile(spec *Spec, config *Config) (*rules, error) {
 	c := &compiler{rules: &rules{
 		config: config,
 		paths:  map[string]*entry{}, handlers: map[string]*entry{}, endpoints: map[string]*entry{}, commands: map[string]*entry{},
+		patterns: map[string]*entry{}, mux: http.NewServeMux(), below: map[string]*entry{}, attributes: map[string]*attributeUse{},
 	}}
 	if spec == nil {
 		return c.rules, errors.New("cachespec: the Spec is nil; check the error of Load or Parse")
@@ -106,9 +118,13 @@ func (c *compiler) entry(e Entry) {
 		c.warn(e.origin, "%s is a portlet, which Go does not have, so the entry never caches or invalidates; serve it as a servlet fragment", e.Names[0])
 		return
 	}
-	d := &definition{origin: e.origin, class: e.Class, instance: e.Instance, skipAttribute: e.SkipCacheAttribute}
+	d := &definition{origin: e.origin, class: e.Class, instance: e.Instance, skipAttribute: e.SkipCacheAttribute, obstacle: e.origin.obstacle()}
 	d.properties = c.properties(e.Properties, d, e.origin, nil)
+	c.effect = neverCaches
 	for position, id := range e.CacheIDs {
+		if slices.ContainsFunc(e.CacheIDs[:position], func(id CacheID) bool { return len(id.Components) == 0 && id.IDGenerator == "" }) {
+			c.warn(id.origin, "this rule is never tried, since an earlier one has no components and always passes; put that one last")
+		}
 		rule := c.cacheRule(id, d, &e.Properties)
 		rule.position = position
 		d.cacheRules = append(d.cacheRules, rule)
@@ -119,12 +135,14 @@ func (c *compiler) entry(e Entry) {
 		}
 	}
 	c.edgeRules(d)
+	c.effect = neverStores
 	for _, rule := range e.Dependencies {
 		if rule.Generator != "" {
 			c.fail(rule.origin, "a dependency id cannot have a generator; add ids in a metadata generator")
 		}
 		d.dependencies = append(d.dependencies, c.idRule(rule, d))
 	}
+	c.effect = invalidatesWidely
 	for _, rule := range e.Invalidations {
 		d.invalidations = append(d.invalidations, c.idRule(rule, d))
 	}
@@ -133,42 +151,12 @@ func (c *compiler) entry(e Entry) {
 	e.Names = nil
 	text, _ := json.Marshal(e) // strings, numbers and booleans cannot fail
 	application := cmp.Or(e.Properties.ApplicationName, c.config.Application)
+	identity := fmt.Sprintf("%q%t%t%s%s", application, c.config.IgnoreVary, c.config.IgnoreAuthorization, text, e.origin.defect)
+	if e.Class != ClassCommand {
+		identity += responseRules
+	}
 	for _, name := range names {
-		c.register(name, d, fmt.Sprintf("%q%t%t%s", application, c.config.IgnoreVary, c.config.IgnoreAuthorization, text))
-	}
-}
-
-func (c *compiler) register(name string, d *definition, identity string) {
-	add := func(names map[string]*entry, key, name string) {
-		if other := names[key]; other != nil && other.definition != d {
-			if d.class == ClassCommand {
-				c.warn(d.origin, "%s already has an entry%s, which counts in place of this one; merge the two", name, other.origin.place())
-				return
-			}
-			c.warn(d.origin, "%s already has an entry%s, which this one replaces; merge the two", name, other.origin.place())
-		}
-		sum := sha256.Sum256([]byte(name + "\x00" + identity))
-		names[key] = &entry{d, name, string(sum[:12])}
-	}
-	class := className(name)
-	switch u, err := url.Parse(name); {
-	case d.class == ClassCommand:
-		add(c.commands, class, class)
-	case d.class == ClassJAXRPCClient && err == nil && u.Host != "":
-		add(c.endpoints, endpointName(u), name)
-	case d.class == ClassJAXRPCClient:
-		add(c.endpoints, "/"+strings.TrimPrefix(name, "/"), name)
-	case c.routes.classes[class]:
-		add(c.handlers, class, c.routes.root+"/"+class+".class")
-	case strings.HasSuffix(name, ".class"):
-		c.warn(d.origin, "no path leads to the class %s, so the entry never caches or invalidates; map a URL pattern to it in Config.Servlets", class)
-	default:
-		if strings.Contains(name, "*") {
-			c.warn(d.origin, "the name %s is matched exactly, and is not a pattern; map the pattern to a class in Config.Servlets, and name the class", name)
-		}
-		for _, path := range c.routes.paths(name) {
-			add(c.paths, path, path)
-		}
+		c.register(name, d, identity)
 	}
 }
 
@@ -192,7 +180,7 @@ func (o origin) obstacle() error {
 // obstruct warns of what keeps a rule from working, and returns it.
 func (c *compiler) obstruct(at origin, remedy, format string, args ...any) error {
 	obstacle := fmt.Errorf(format, args...)
-	c.warn(at, "%v, so %s; %s", obstacle, neverCaches, remedy)
+	c.warn(at, "%v, so %s; %s", obstacle, c.effect, remedy)
 	return obstacle
 }
 
@@ -210,8 +198,9 @@ func (c *compiler) cacheRule(id CacheID, d *definition, inherited *Properties) *
 		Sharing: rule.properties.Sharing,
 	}
 	for _, component := range id.Components {
-		rule.components = append(rule.components, c.component(component, d.class))
+		rule.components = append(rule.components, c.component(component, d))
 	}
+	rule.whyPost = whyPost(d.class, rule)
 	if rule.generateID = c.config.IDGenerators[id.IDGenerator]; rule.generateID == nil && id.IDGenerator != "" {
 		rule.obstacle = c.obstruct(id.origin, "add it to Config.IDGenerators", "the id generator %s is not registered", id.IDGenerator)
 	}
@@ -224,7 +213,7 @@ func (c *compiler) cacheRule(id CacheID, d *definition, inherited *Properties) *
 func (c *compiler) idRule(source IDRule, d *definition) *idRule {
 	rule := &idRule{base: source.Base, obstacle: source.origin.obstacle()}
 	for _, component := range source.Components {
-		rule.components = append(rule.components, c.component(component, d.class))
+		rule.components = append(rule.components, c.component(component, d))
 	}
 	if rule.generate = c.config.InvalidationGenerators[source.Generator]; rule.generate == nil && source.Generator != "" {
 		rule.obstacle = fmt.Errorf("the invalidation generator %s is not registered", source.Generator)
@@ -235,7 +224,7 @@ func (c *compiler) idRule(source IDRule, d *definition) *idRule {
 	return rule
 }
 
-func (c *compiler) component(source Component, class Class) *component {
+func (c *compiler) component(source Component, d *definition) *component {
 	source.Type, _ = canonical(source.Type, componentTypes)
 	source.Values, source.NotValues = slices.Clone(source.Values), slices.Clone(source.NotValues)
 	source.Ranges, source.NotRanges = slices.Clone(source.Ranges), slices.Clone(source.NotRanges)
@@ -251,12 +240,33 @@ func (c *compiler) component(source Component, class Class) *component {
 		k.header = http.CanonicalHeaderKey(k.ID)
 	}
 	k.secret = k.Type == TypeSessionID || k.header == "Authorization"
-	if len(k.Chain) > 0 && slices.Contains([]ComponentType{TypeParameter, TypeParameterList, TypeHeader}, k.Type) {
-		c.warn(k.origin, "<method> and <field> are ignored in a %s component; remove them", k.Type)
-		k.Chain = nil
+	k.obstacle = cmp.Or(k.origin.obstacle(), c.componentObstacle(k, d.class), c.ignoredParts(k))
+	if (k.Type == TypeAttribute || k.Type == TypeTilesAttribute) && !k.Optional && k.obstacle == nil {
+		k.required = c.requireAttribute(k)
 	}
-	k.obstacle = cmp.Or(k.origin.obstacle(), c.componentObstacle(k, class))
+	d.components = append(d.components, k)
 	return k
+}
+
+// ignoredParts warns of what the component's type has no use for. It is an obstacle only where it would leave
+// an id that differs from the one that was meant.
+func (c *compiler) ignoredParts(k *component) error {
+	if !slices.Contains(listTypes, k.Type) || k.ID == "*" {
+		if k.Index != nil || k.MultipleIDs {
+			c.warn(k.origin, "<index> and multipleIDs are ignored here, since this %s component has a single value; remove them", k.Type)
+		}
+	} else if k.MultipleIDs && c.effect == neverCaches {
+		c.warn(k.origin, "multipleIDs is ignored in a <cache-id>, which has one id; put it in a <dependency-id>")
+	}
+	if len(k.Chain) == 0 || !slices.Contains([]ComponentType{TypeParameter, TypeParameterList, TypeHeader}, k.Type) {
+		return nil
+	}
+	k.Chain = nil
+	if c.effect != neverCaches || k.filters() {
+		return c.obstruct(k.origin, "remove them", "<method> and <field> are ignored in a %s component", k.Type)
+	}
+	c.warn(k.origin, "<method> and <field> are ignored in a %s component; remove them", k.Type)
+	return nil
 }
 
 func (c *compiler) componentObstacle(k *component, class Class) error {
@@ -299,6 +309,9 @@ func (c *compiler) properties(p Properties, d *definition, at origin, inherited 
 	var fragments []string
 	for _, name := range p.ConsumeSubfragments.Except {
 		fragments = append(append(fragments, className(name)), c.routes.paths(name)...)
+		if isPattern(name) {
+			fragments = slices.AppendSeq(fragments, maps.Keys(c.routes.patterns(name)))
+		}
 	}
 	p.ConsumeSubfragments.Except = fragments
 	return p

@@ -71,7 +71,7 @@ func (c *composer) consumes(in *inclusion) bool {
 // assemble answers with a stored page, and fills its holes.
 func (x *exchange) assemble(w http.ResponseWriter, o outcome) trace {
 	page, f, recorder := o.hit, newFrame(frameOf(x.request.Context())), x.newRecorder(w)
-	r := x.enter(f, recorder)
+	r := x.enter(f, w, recorder)
 	f.absorb(page.trace())
 	attributesFrom := f.attributes.position()
 

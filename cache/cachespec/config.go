@@ -26,6 +26,10 @@ type Config struct {
 	// class. A pattern is an exact path, a prefix such as /store/*, an extension such as *.do, or / for the
 	// rest. A prefix also divides the path into its servletpath and pathInfo.
 	Servlets map[string]string
+	// Attributes names the request attributes that the program sets. A rule fails for want of a required one
+	// only if it is named here, or some request has had it. Until then nothing may set it, so the request is
+	// not cached. Unless this is nil, [Check] and [New] warn of each required attribute that it lacks.
+	Attributes []string
 	// Session returns a value from the request's session, or nil. It must not create a session.
 	Session func(r *http.Request, name string) any
 	// SessionID returns the id of the request's session, or "".
@@ -44,18 +48,21 @@ type Config struct {
 	ExternalCaches map[string]func(ctx context.Context, ids []string) error
 
 	// Shareable says whether a response may be given to other clients. The default refuses the statuses
-	// 401, 403, 407, 429 and 5xx, and Cache-Control's private and no-store.
+	// 401, 403, 407, 429 and 5xx, and Cache-Control's private and no-store. The header's keys are canonical.
+	// A status that concerns one request, such as 201 or 409, is never stored.
 	Shareable func(status int, header http.Header) bool
 	// IgnoreVary stores one response for an id whatever its Vary header says.
 	IgnoreVary bool
-	// IgnoreAuthorization caches requests that carry credentials under rules that do not key on them.
+	// IgnoreAuthorization caches requests that carry credentials under rules that do not key on them, and
+	// leaves client certificates out of keys.
 	IgnoreAuthorization bool
 
 	// MaxRequestBytes limits the request body that is read to build ids. The default is 1 MiB.
 	MaxRequestBytes int64
 	// MaxResponseBytes limits a stored response or result. The default is 4 MiB.
 	MaxResponseBytes int64
-	// MaxWait limits a miss's wait for another that is making the same result. The default is 10 seconds.
+	// MaxWait is how long misses wait for the one that is making their result, before one of them starts afresh
+	// and the others wait for that too. The default is 10 seconds, and the manager's LoadTimeout caps it.
 	MaxWait time.Duration
 	// Logger gets the policy's warnings, and failures that no caller can be told of. The default is
 	// slog.Default.

@@ -137,15 +137,24 @@ func (x *exchange) edgeTag() string {
 // instructEdge tells a cache in front whether it may keep the response, which it may only if it is the
 // offered page.
 func (x *exchange) instructEdge(header http.Header, offered *result, hasTags bool) {
+	merged := httpcache.Canonical(header)
 	var directives []string
-	if own := header[surrogateControl]; len(own) > 0 {
+	if own := merged[surrogateControl]; httpcache.Personal(merged) {
+		// Surrogate-Control overrides Cache-Control there, and a cookie alone does not stop a cache.
+		directives = []string{"no-store"}
+		for directive := range httpcache.Elements(own) {
+			if strings.HasPrefix(directive, "content=") {
+				directives = append(directives, directive)
+			}
+		}
+	} else if len(own) > 0 {
 		directives = slices.Clone(own)
-	} else if header["Location"] != nil {
+	} else if merged["Location"] != nil {
 		return
-	} else if directives = x.edgeDirectives(offered, hasTags); directives == nil {
+	} else if directives = x.edgeDirectives(offered, httpcache.Age(merged), hasTags); directives == nil {
 		directives = []string{"no-store"}
 	} else {
-		listed := httpcache.Vary(header)
+		listed := httpcache.Vary(http.Header{"Vary": merged["Vary"]}) // without those that are only implied
 		for _, name := range slices.Concat(x.match.rule.edge.vary, offered.trace().vary) {
 			if !slices.Contains(listed, name) {
 				header.Add("Vary", name)
@@ -156,20 +165,22 @@ func (x *exchange) instructEdge(header http.Header, offered *result, hasTags boo
 	if hasTags && !strings.Contains(strings.Join(directives, ""), "content=") {
 		directives = append(directives, `content="`+string(x.capability)+`"`)
 	}
-	header.Set(surrogateControl, strings.Join(directives, ", "))
+	httpcache.Set(header, surrogateControl, strings.Join(directives, ", "))
 }
 
-func (x *exchange) edgeDirectives(page *result, hasTags bool) []string {
+func (x *exchange) edgeDirectives(page *result, age time.Duration, hasTags bool) []string {
 	if page == nil || !page.External && (!page.Edge || x.capability == noESI) || !x.match.rule.edge.possible || x.method != http.MethodGet {
 		return nil
 	}
 	life := edgeLifetime
 	if !page.Expires.IsZero() {
-		life = max(time.Until(page.Expires).Round(time.Second), 0)
+		life = max(time.Until(page.Expires), 0)
 	}
-	directives := []string{"max-age=" + strconv.Itoa(int(life/time.Second))}
-	// Tags carry the page's whole query, so a page that has them is keyed by its whole URL.
-	if cacheID := x.match.rule.edge.cacheID; cacheID != "" && x.capability != noESI && x.capability != esi10 && !hasTags && len(page.Vary) == 0 {
+	// The edge takes the response's Age off max-age. Age is rounded down, so what is left is rounded up.
+	directives := []string{"max-age=" + strconv.FormatInt(int64((age+life+time.Second-1)/time.Second), 10)}
+	// Tags carry the page's whole query, so a page that has them is keyed by its whole URL. So is one whose
+	// parameters may come from its path.
+	if cacheID := x.match.rule.edge.cacheID; cacheID != "" && x.capability != noESI && x.capability != esi10 && !hasTags && len(page.Vary) == 0 && x.entry.pattern == nil {
 		directives = append(directives, `cacheid="`+cacheID+`"`)
 	}
 	size := 0

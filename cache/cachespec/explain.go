@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Explanation is what a policy would do with a request.
+// Explanation is what a policy would do with a request or a command.
 type Explanation struct {
 	// Name is that of the entry that applies. It is empty if none does.
 	Name     string `json:"name"`
@@ -45,22 +45,60 @@ func Explain(spec *Spec, config Config, r *http.Request) (*Explanation, error) {
 	if err != nil {
 		return nil, err
 	}
-	x := &Explanation{Rules: []Attempt{}, DependencyIDs: []string{}, InvalidationIDs: []string{}}
-	e := cmp.Or(rules.page(r.URL.Path), rules.endpoint(r.URL))
-	if e == nil {
-		x.Reason = "no entry has this path, or the class of a handler for it"
-		return x, nil
-	}
-	x.Name, x.Class, x.Instance = e.name, e.class, e.instance
-
 	s := subject{rules: rules, request: r, method: cmp.Or(r.Method, http.MethodGet)}
-	x.InvalidationIDs = append(x.InvalidationIDs, s.invalidationIDs(e)...)
-	if s.method == http.MethodHead {
+	e := rules.page(r)
+	invalidated := s.pageInvalidationIDs(e)
+	if e == nil {
+		if e = rules.endpoint(r.URL); e != nil {
+			invalidated = s.invalidationIDs(e)
+		}
+	} else if s.method == http.MethodHead {
 		s.method = http.MethodGet
 	}
+	x := s.explain(e, invalidated, nil)
+	switch {
+	case e == nil:
+		x.Reason = "no entry has this path, or the class of a handler for it"
+	case x.Cached && frameOf(r.Context()).skips(e):
+		x.Cached, x.Reason = false, errSkipped.Error()
+	}
+	return x, nil
+}
+
+// ExplainCommand is [Explain] for a call of the function that [Command] returns under that name. The result is
+// what the call would return, which dependency ids and delayed invalidations can read. It may be nil.
+func ExplainCommand(spec *Spec, config Config, name string, command, result any) (*Explanation, error) {
+	rules, err := compile(spec, config.withDefaults())
+	if err != nil {
+		return nil, err
+	}
+	s, e := subject{rules: rules, command: command}, rules.commands[className(name)]
+	if e == nil {
+		x := s.explain(nil, nil, nil)
+		x.Reason = "no command entry has this name"
+		return x, nil
+	}
+	changer := s
+	if e.properties.DelayInvalidations {
+		changer.result = result
+	}
+	return s.explain(e, changer.invalidationIDs(e), result), nil
+}
+
+// explain describes the subject under an entry, which may be nil. As in a real call, a command's result
+// becomes readable only after its rule has been chosen.
+func (s *subject) explain(e *entry, invalidated []string, result any) *Explanation {
+	x := &Explanation{Rules: []Attempt{}, DependencyIDs: []string{}, InvalidationIDs: append([]string{}, invalidated...)}
+	if e == nil {
+		return x
+	}
+	x.Name, x.Class, x.Instance = e.name, e.class, e.instance
 	m := s.match(e, "", func(rule *cacheRule, reason string) {
 		x.Rules = append(x.Rules, Attempt{File: rule.origin.file, Line: rule.origin.line, Reason: reason})
 	})
+	if s.result = result; s.request != nil {
+		m.refuseWrite(s.method, invalidated)
+	}
 	metadata, err := s.metadata(e, m)
 	if m.rule != nil {
 		x.Rules = append(x.Rules, Attempt{File: m.rule.origin.file, Line: m.rule.origin.line, Matched: true})
@@ -73,10 +111,8 @@ func Explain(spec *Spec, config Config, r *http.Request) (*Explanation, error) {
 		x.Reason = err.Error()
 	case metadata.DoNotCache:
 		x.Reason = errDoNotCache.Error()
-	case frameOf(r.Context()).skips(e):
-		x.Reason = errSkipped.Error()
 	default:
 		x.Cached = true
 	}
-	return x, nil
+	return x
 }

@@ -24,6 +24,8 @@ type frame struct {
 	request  *http.Request
 	recorder *recorder
 	depth    int
+	// cookies are the names of those that the response was known to set when the run began.
+	cookies []string
 
 	mu    sync.Mutex
 	trace trace
@@ -34,6 +36,10 @@ type trace struct {
 	ids     []string
 	expires time.Time // zero for never
 	vary    []string
+	// cookies are the names of those that were set with it, and that a hit would not set again.
+	cookies []string
+	// age is what its own Age header says. It does not pass to a result that contains it.
+	age time.Duration
 	// refusal says why neither the result, nor anything that contains it, may be stored.
 	refusal error
 	// live says that it must stay out of a page that includes it.
@@ -44,6 +50,7 @@ type trace struct {
 // absorb makes t depend on whatever other does, its inclusions apart.
 func (t *trace) absorb(other *trace) {
 	t.ids, t.vary = append(t.ids, other.ids...), append(t.vary, other.vary...)
+	t.cookies = append(t.cookies, other.cookies...)
 	if t.expires.IsZero() || !other.expires.IsZero() && other.expires.Before(t.expires) {
 		t.expires = other.expires
 	}
@@ -83,6 +90,7 @@ func (f *frame) snapshot() trace {
 	defer f.mu.Unlock()
 	t := f.trace
 	t.ids, t.vary, t.inclusions = slices.Clone(t.ids), slices.Clone(t.vary), slices.Clone(t.inclusions)
+	t.cookies = slices.Clone(t.cookies)
 	return t
 }
 

@@ -64,6 +64,9 @@ func invalidation(base string, content ...string) string {
 
 const optional = "<required>false</required>"
 
+// anyMethod makes a rule answer POSTs too.
+var anyMethod = component("requestType", "")
+
 // items caches /item by its id, and lets /edit invalidate it.
 var items = servlet("/item", cacheID(parameter("id")), dependency("item", parameter("id"))) +
 	servlet("/edit", invalidation("item", parameter("id")))

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // verdict is how a component, or a rule, fared.
@@ -32,6 +33,11 @@ func (v *value) among(values []string, ranges []Range) bool {
 	return err == nil && slices.ContainsFunc(ranges, func(r Range) bool { return r.Low <= n && n <= r.High })
 }
 
+// accepts reports whether a value that is present passes the component's filters.
+func (c *component) accepts(v value) bool {
+	return (len(c.Values)+len(c.Ranges) == 0 || v.among(c.Values, c.Ranges)) && !v.among(c.NotValues, c.NotRanges)
+}
+
 // judge reads a component and applies its tests. The error comes with the verdict unknown.
 func (s *subject) judge(c *component) (value, verdict, error) {
 	v, err := s.read(c)
@@ -40,9 +46,7 @@ func (s *subject) judge(c *component) (value, verdict, error) {
 		return v, unknown, err
 	case !v.present && c.Optional:
 		return v, skipped, nil
-	case !v.present,
-		len(c.Values)+len(c.Ranges) > 0 && !v.among(c.Values, c.Ranges),
-		v.among(c.NotValues, c.NotRanges):
+	case !v.present, !c.accepts(v):
 		return v, failed, nil
 	case c.secret:
 		return present(digest(fmt.Appendf(nil, "%q%q", v.text, v.more))), passed, nil
@@ -81,7 +85,7 @@ func (s *subject) ids(rule *idRule) ([]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		ids = slices.Clone(rule.generate(call))
+		call.run(func() { ids = slices.Clone(rule.generate(call)) })
 	}
 	return slices.DeleteFunc(ids, func(id string) bool { return id == "" }), nil
 }
@@ -100,6 +104,7 @@ func distinct(ids []string) []string {
 
 // dependencyIDs returns the entry's dependency ids. With an error, a result could not be invalidated.
 func (s *subject) dependencyIDs(e *entry) (all []string, err error) {
+	s.applied = e
 	for _, rule := range e.dependencies {
 		ids, err := s.ids(rule)
 		if err != nil {
@@ -113,6 +118,7 @@ func (s *subject) dependencyIDs(e *entry) (all []string, err error) {
 // invalidationIDs returns what the subject invalidates. Where an id cannot be built, it errs on the safe
 // side, with the name of every entry that might have had it.
 func (s *subject) invalidationIDs(e *entry) (all []string) {
+	s.applied = e
 	for _, rule := range e.invalidations {
 		ids, err := s.ids(rule)
 		switch {
@@ -126,6 +132,32 @@ func (s *subject) invalidationIDs(e *entry) (all []string) {
 	return distinct(all)
 }
 
+// pageInvalidationIDs returns what a request invalidates under its entry, which may be nil, and under any other
+// that names it too. Only one entry can decide how a page is cached, but no invalidation may be lost.
+func (s *subject) pageInvalidationIDs(e *entry) (ids []string) {
+	method, path := s.method, s.request.URL.Path
+	s.method = cmp.Or(s.request.Method, method) // a HEAD is looked up as a GET, but invalidates as itself
+	add := func(e *entry) {
+		if e != nil {
+			ids = append(ids, s.invalidationIDs(e)...)
+		}
+	}
+	add(e)
+	if len(s.rules.patterns) > 0 {
+		for _, other := range [...]*entry{s.rules.paths[path], s.rules.byPattern(s.request)} {
+			if other != e {
+				add(other)
+			}
+		}
+	}
+	for end := len(path); len(s.rules.below) > 0 && end > 0; {
+		end = strings.LastIndexByte(path[:end], '/')
+		add(s.rules.below[path[:max(end, 0)]])
+	}
+	s.method = method
+	return distinct(ids)
+}
+
 // metadata returns how the subject's result is to be kept. With an error, it must not be.
 func (s *subject) metadata(e *entry, m match) (metadata Metadata, err error) {
 	if m.rule != nil {
@@ -136,7 +168,7 @@ func (s *subject) metadata(e *entry, m match) (metadata Metadata, err error) {
 	}
 	call, err := s.call()
 	if err == nil {
-		m.rule.describe(call, &metadata)
+		call.run(func() { m.rule.describe(call, &metadata) })
 	}
 	return metadata, err
 }

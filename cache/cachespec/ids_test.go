@@ -173,7 +173,7 @@ func TestGenerators(t *testing.T) {
 		}},
 		InvalidationGenerators: map[string]func(cachespec.Call) []string{"Drop": func(call cachespec.Call) []string { return call.Request.URL.Query()["id"] }},
 	},
-		servlet("/find", cacheID("<idgenerator>Ids</idgenerator><metadatagenerator>Meta</metadatagenerator>")),
+		servlet("/find", cacheID(anyMethod, "<idgenerator>Ids</idgenerator><metadatagenerator>Meta</metadatagenerator>")),
 		servlet("/drop", invalidation("", "<invalidationgenerator>Drop</invalidationgenerator>")))
 	s.mux.HandleFunc("/find", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.FormValue("q"), s.runs.Add(1)) })
 

@@ -1,14 +1,19 @@
 package cachespec
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/xacache/xacache/internal/httpcache"
+	"github.com/xacache/xacache/internal/httpwrap"
 )
 
 const maxIncludeDepth = 32
@@ -67,6 +72,12 @@ func (f *frame) include(w io.Writer, r *http.Request, in *inclusion) error {
 	x := exchange{policy: f.visit.policy, next: f.visit.next, capability: f.visit.capability, includer: f}
 	x.begin(fragmentRequest(r, in.target))
 	out := &fragmentWriter{to: w, header: http.Header{}}
+	// Only a response writer is sure to be used on the handler's goroutine, where its header may be read.
+	response, isResponse := w.(http.ResponseWriter)
+	if x.cookies = f.cookies; isResponse {
+		x.cookies = append(cookieNames(response.Header()), f.cookies...)
+	}
+	out.Optional = httpwrap.Complete(r.Context(), out, response)
 	if f.observed && f.recorder != nil && w != io.Writer(f.recorder) {
 		out.copy = &bytes.Buffer{}
 	}
@@ -92,7 +103,7 @@ func (f *frame) include(w io.Writer, r *http.Request, in *inclusion) error {
 	in.placed = out.copy == nil || out.copy.Len() > 0 && f.recorder.holds(in.start, in.end, out.copy.Bytes())
 	in.names = []string{in.target.Path, x.rules.routes.find(in.target.Path).class}
 	if x.entry != nil {
-		in.personal = x.entry.personal
+		in.names, in.personal = append(in.names, x.entry.name), x.entry.personal
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -106,7 +117,7 @@ func (x *exchange) staysLive() bool {
 	case x.entry == nil:
 		return false
 	case x.match.rule == nil:
-		return x.entry.properties.DoNotConsume
+		return x.entry.properties.DoNotConsume || x.entry.obstacle != nil
 	}
 	return x.match.rule.properties.DoNotConsume || x.match.refusal != nil
 }
@@ -145,6 +156,7 @@ func overlay(over, under string) string {
 
 // fragmentWriter passes on the body of a successful response, and keeps the header to itself.
 type fragmentWriter struct {
+	httpwrap.Optional
 	to     io.Writer
 	header http.Header
 	// copy gets the body too, where it is unsure that to leads straight to the recorder.
@@ -152,6 +164,8 @@ type fragmentWriter struct {
 	status int
 	err    error
 }
+
+var _ httpwrap.Writer = (*fragmentWriter)(nil)
 
 func (w *fragmentWriter) Header() http.Header { return w.header }
 
@@ -161,7 +175,7 @@ func (w *fragmentWriter) WriteHeader(status int) {
 	}
 	if w.status = status; status >= http.StatusMultipleChoices {
 		w.err = fmt.Errorf("it answered %d %s", status, http.StatusText(status))
-	} else if w.header["Content-Encoding"] != nil {
+	} else if httpcache.Canonical(w.header)["Content-Encoding"] != nil {
 		w.err = errors.New("it is encoded, though its request has no Accept-Encoding")
 	}
 }
@@ -177,8 +191,14 @@ func (w *fragmentWriter) Write(data []byte) (n int, err error) {
 	return n, w.err
 }
 
-func (w *fragmentWriter) Flush() {
+func (w *fragmentWriter) FlushError() error {
 	if response, ok := w.to.(http.ResponseWriter); ok && w.err == nil {
-		_ = http.NewResponseController(response).Flush() // http.Flusher cannot report it
+		return http.NewResponseController(response).Flush()
 	}
+	return w.err
+}
+
+// Hijack refuses, because the connection belongs to the page.
+func (w *fragmentWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return nil, nil, http.ErrNotSupported
 }

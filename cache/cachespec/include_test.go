@@ -194,7 +194,7 @@ func TestSurrogateControl(t *testing.T) {
 		const ids = `depid="/a", depid="/a:n=%22%0A:requestType=GET", depid="d:%22%0A"`
 		assert.Equal(t, "max-age=60, "+ids, control(surrogate("/a?n=%22%0a", "ESI/1.0")))
 		time.Sleep(15 * time.Second)
-		assert.Equal(t, `max-age=45, cacheid="(n [<v>{1 2}],[c],)", `+ids, control(surrogate("/a?n=%22%0a", "ESI/1.0+")))
+		assert.Equal(t, `max-age=60, cacheid="(n [<v>{1 2}],[c],)", `+ids, control(surrogate("/a?n=%22%0a", "ESI/1.0+")))
 		assert.Equal(t, "Cookie", s.do(surrogate("/a?n=1", "ESI/1.0")).Header().Get("Vary"))
 		assert.Empty(t, control(get("/a?n=1")))
 		assert.Contains(t, control(surrogate("/forever", "ESI/0.8")), "max-age=86400,")
@@ -206,7 +206,9 @@ func TestSurrogateControl(t *testing.T) {
 	})
 }
 
-func TestESIIncludes(t *testing.T) {
+func TestESIIncludes(t *testing.T) { synctest.Test(t, checkESIIncludes) }
+
+func checkESIIncludes(t *testing.T) {
 	s := newSite(t, cachespec.Config{},
 		servlet("/a", edge, cacheID()), servlet("/b", edge, cacheID()), servlet("/mixed", edge, cacheID()),
 		servlet("/c", edge, cacheID(), property("alternate_url", "/door")), servlet("/me", property("do-not-consume", "true")))
@@ -229,7 +231,9 @@ func TestESIIncludes(t *testing.T) {
 	assert.Equal(t, "a2[b1][c2][plain2]", s.get("/a"), "a browser gets no tags")
 }
 
-func TestAnExternalCacheIsOfferedItsPages(t *testing.T) {
+func TestAnExternalCacheIsOfferedItsPages(t *testing.T) { synctest.Test(t, checkExternalCache) }
+
+func checkExternalCache(t *testing.T) {
 	config := cachespec.Config{ExternalCaches: map[string]func(context.Context, []string) error{"front": func(context.Context, []string) error { return nil }}}
 	s := newSite(t, config, servlet("/a", cacheID(), property("ExternalCache", "front")))
 	s.transactions()

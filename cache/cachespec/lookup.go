@@ -2,6 +2,7 @@ package cachespec
 
 import (
 	"context"
+	"math"
 	"net/http"
 	"time"
 
@@ -11,19 +12,24 @@ import (
 const (
 	// maxVariants bounds the chain of results under one key that vary by different headers.
 	maxVariants = 4
-	// maxWaits bounds how often a miss waits for another, when each in turn is overtaken or abandoned.
+	// maxWaits bounds how often a miss waits for another, when each in turn is overtaken or fails.
 	maxWaits = 3
+	// maxStalls bounds the whole of a miss's wait, in multiples of the load timeout.
+	maxStalls = 3
 )
 
-// outcome is what a lookup found. At most one of hit and fill is set; with neither, refusal says why the
+// outcome is what a lookup found. At most one of hit, fill and failure is set; with none, refusal says why the
 // caller makes a result for itself alone.
 type outcome struct {
 	hit     *result
 	fill    *fill
 	refusal error
+	// failure says why the caller stopped waiting. It makes no result, or a stall would bring a run for each waiter.
+	failure error
 
 	varied    bool // some result was there, for other request headers
 	collapsed bool // it waited for another miss
+	tookOver  bool // that one took too long
 }
 
 // intent is what a lookup may do about a miss.
@@ -53,16 +59,8 @@ var (
 	errVariants    = refusal("the responses vary in too many ways")
 )
 
-// gate is closed to the misses of a key while one of them makes the result. They then look in the cache
-// again, and never take the result from its maker, so all that they can get is what was fit to store.
-type gate struct {
-	opened chan struct{}
-	tx     xa.Transaction
-	// futile, set before it opens, says that the next result is unlikely to be stored either.
-	futile bool
-}
-
 func (p *Policy) lookup(ctx context.Context, e *entry, key string, header http.Header, intent intent) (o outcome) {
+	var deadline time.Time
 	for variants, waits := 0, 0; ; {
 		found, _, err := e.store.Get(ctx, key)
 		switch {
@@ -84,18 +82,30 @@ func (p *Policy) lookup(ctx context.Context, e *entry, key string, header http.H
 		}
 
 		waits++
-		own := &gate{opened: make(chan struct{}), tx: xa.FromContext(ctx)}
+		own := newMaker(ctx)
 		if intent == fillOrWait {
-			other, taken := e.store.gates.LoadOrStore(key, own)
-			if taken && (own.tx == nil || other.tx != own.tx) {
-				o.collapsed = true
-				if err := p.await(ctx, other); err != nil {
-					return o.refused(err)
+			other, taken := e.store.gates.LoadOrStore(key, own.gate)
+			if taken && (own.tx == nil || other.latest().tx != own.tx) {
+				if !o.collapsed {
+					o.collapsed, deadline = true, time.Now().Add(maxStalls*min(p.loadTimeout, math.MaxInt64/maxStalls))
 				}
-				continue
+				own, o.failure = other.await(ctx, min(p.config.MaxWait, p.loadTimeout), deadline)
+				switch {
+				case o.failure != nil:
+					return o
+				case own != nil:
+					o.tookOver = true
+				case other.ending == futile:
+					return o.refused(errNotShared)
+				case other.ending == abandoned:
+					waits-- // clients that leave one after another must not send all the rest to the handler
+					continue
+				default:
+					continue
+				}
 			}
 		}
-		if o.fill, err = p.beginFill(ctx, e.store, key, own); err != nil {
+		if o.fill, err = p.beginFill(ctx, e, key, own); err != nil {
 			return o.refused(p.unavailable(ctx, err))
 		} else if o.fill != nil {
 			return o
@@ -106,19 +116,6 @@ func (p *Policy) lookup(ctx context.Context, e *entry, key string, header http.H
 func (o outcome) refused(reason error) outcome {
 	o.refusal = reason
 	return o
-}
-
-func (p *Policy) await(ctx context.Context, g *gate) error {
-	select {
-	case <-g.opened:
-		if g.futile {
-			return errNotShared
-		}
-		return nil
-	case <-ctx.Done():
-	case <-time.After(p.config.MaxWait):
-	}
-	return errWaitedLong
 }
 
 // unavailable logs a failure of the cache, unless the caller's own end explains it.

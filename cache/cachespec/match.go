@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"strings"
 
 	"github.com/xacache/xacache/internal/httpcache"
 )
@@ -76,6 +77,7 @@ func shorten(key []byte) []byte {
 // match finds the rule that decides, and tells rejected, unless nil, about each one before it. The variant
 // is whatever else the result depends on.
 func (s *subject) match(e *entry, variant string, rejected func(*cacheRule, string)) match {
+	s.applied = e
 	for _, rule := range e.cacheRules {
 		if m, decides := s.try(e, rule, variant, rejected); decides {
 			return m
@@ -124,7 +126,9 @@ func (s *subject) try(e *entry, rule *cacheRule, variant string, rejected func(*
 		if err != nil {
 			return match{rule: rule, refusal: err}, true
 		}
-		generated, ok := rule.generateID(call)
+		var generated string
+		var ok bool
+		call.run(func() { generated, ok = rule.generateID(call) })
 		if !ok {
 			if rejected != nil {
 				rejected(rule, "its id generator gave no id")
@@ -150,13 +154,7 @@ func (s *subject) try(e *entry, rule *cacheRule, variant string, rejected func(*
 // addRequest completes the key and the id of an HTTP request, and says if it must not be cached after all.
 func (s *subject) addRequest(key, id []byte, e *entry, rule *cacheRule, has keyed) (_, _ []byte, refusal error) {
 	r, config := s.request, s.rules.config
-	scheme := r.URL.Scheme
-	if r.TLS != nil {
-		scheme = "https"
-	} else if scheme == "" {
-		scheme = "http"
-	}
-	key = appendPart(appendPart(appendPart(appendPart(key, scheme), r.Host), r.URL.Path), r.URL.RawPath)
+	key = appendTarget(key, r, !config.IgnoreAuthorization)
 
 	charset := ""
 	if !rule.properties.IgnoreCharEncoding {
@@ -176,6 +174,8 @@ func (s *subject) addRequest(key, id []byte, e *entry, rule *cacheRule, has keye
 	switch {
 	case !getOrPost && !has.method:
 		return key, id, errMethod
+	case s.method == http.MethodPost && rule.whyPost == "":
+		return key, id, errPost
 	case r.Header["Upgrade"] != nil:
 		return key, id, errUpgrade
 	case r.Header["Authorization"] != nil && !has.authorization && !config.IgnoreAuthorization:
@@ -197,6 +197,33 @@ func (s *subject) addRequest(key, id []byte, e *entry, rule *cacheRule, has keye
 		key = appendPart(key, digest(body.body))
 	}
 	return key, id, cmp.Or(body.err, body.formErr)
+}
+
+// appendTarget adds all that says which URL the client asked for and, if wanted, which certificate it showed.
+// Forwarded headers need no trust here: one that a client makes up only gets that client a key of its own.
+func appendTarget(key []byte, r *http.Request, certificate bool) []byte {
+	scheme := "http"
+	if r.TLS != nil {
+		scheme = "https"
+	}
+	key = appendPart(appendPart(key, scheme), cmp.Or(r.URL.Scheme, scheme))
+	key = appendPart(appendPart(appendPart(key, r.Host), r.URL.Path), r.URL.RawPath)
+	// An outer handler such as http.StripPrefix may have given several paths this one.
+	if sent, _, _ := strings.Cut(r.RequestURI, "?"); sent != r.URL.Path && strings.HasPrefix(sent, "/") {
+		key = appendPart(appendPart(key, "path"), sent)
+	}
+	for name, value := range httpcache.ForwardedTarget(r.Header) {
+		key = appendPart(appendPart(key, name), value)
+	}
+	if certificate {
+		for name, value := range httpcache.ForwardedCertificate(r.Header) {
+			key = appendPart(appendPart(key, name), value)
+		}
+		if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+			key = appendPart(appendPart(key, "certificate"), digest(r.TLS.PeerCertificates[0].Raw))
+		}
+	}
+	return appendPart(key, "") // no name is empty, so this ends the list
 }
 
 // whyNot says why a value failed the component.

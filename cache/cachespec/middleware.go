@@ -20,7 +20,9 @@ const (
 // Put it inside whatever authenticates requests, sets their attributes or begins their transactions. In a
 // transaction, invalidations take effect at commit, and pages are stored then. Outside one, no page that
 // was made before or during the changing handler survives it. If the invalidation cannot be made, the
-// handler is not run, and the answer is 503.
+// handler is not run, and the answer is 503. So it is for a request that gives up waiting for another's response.
+//
+// A POST is answered from the cache only under a rule that asks for that; see [PostRules].
 func (p *Policy) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		x := exchange{policy: p, next: next, capability: capabilityOf(r.Header)}
@@ -36,6 +38,8 @@ type exchange struct {
 	capability capability
 	// includer is the frame that includes the fragment, and nil for a page.
 	includer *frame
+	// cookies are the names of those that a fragment's page is known to set.
+	cookies []string
 
 	subject
 	entry *entry // nil if the policy does not name it
@@ -55,7 +59,7 @@ type visit struct {
 
 func (x *exchange) begin(r *http.Request) {
 	x.subject = subject{rules: x.policy.rules.Load(), request: r, method: r.Method}
-	if x.entry = x.rules.page(r.URL.Path); x.entry == nil {
+	if x.entry = x.rules.page(r); x.entry == nil {
 		return
 	}
 	if r.Method == http.MethodHead {
@@ -73,22 +77,17 @@ func (x *exchange) begin(r *http.Request) {
 
 // serve answers the request. It returns what the answer was made from, if some frame above may store it.
 func (x *exchange) serve(w http.ResponseWriter) trace {
+	ctx := x.request.Context()
+	if ids := x.pageInvalidationIDs(x.entry); len(ids) > 0 {
+		if err := x.policy.beginChange(ctx, ids); err != nil {
+			x.policy.complain(ctx, "cachespec: a request was refused, since it would have left stale pages", err)
+			return answerUnavailable(w, err)
+		}
+		defer x.policy.endChange(ctx, ids)
+		x.match.refuseWrite(x.method, ids)
+	}
 	if x.entry == nil {
 		return x.render(w, outcome{refusal: errNoRule})
-	}
-	ctx := x.request.Context()
-	if len(x.entry.invalidations) > 0 {
-		method := x.method
-		x.method = x.request.Method
-		ids := x.invalidationIDs(x.entry)
-		if x.method = method; len(ids) > 0 {
-			if err := x.policy.beginChange(ctx, ids); err != nil {
-				x.policy.complain(ctx, "cachespec: a request was refused, since it would have left stale pages", err)
-				http.Error(w, http.StatusText(http.StatusServiceUnavailable), http.StatusServiceUnavailable)
-				return trace{refusal: err}
-			}
-			defer x.policy.endChange(ctx, ids)
-		}
 	}
 	if x.match.refusal != nil {
 		return x.render(w, outcome{refusal: x.match.refusal})
@@ -104,6 +103,9 @@ func (x *exchange) serve(w http.ResponseWriter) trace {
 	}
 	o := x.policy.lookup(ctx, x.entry, x.match.key, r.Header, intent)
 	switch {
+	case o.failure != nil:
+		w.Header().Add(cacheStatus, missStatus(x.match, o, errWaitedLong))
+		return answerUnavailable(w, o.failure)
 	case o.hit == nil:
 		return x.render(w, o)
 	case len(o.hit.Holes) > 0:
@@ -114,6 +116,11 @@ func (x *exchange) serve(w http.ResponseWriter) trace {
 		return trace{}
 	}
 	return o.hit.trace()
+}
+
+func answerUnavailable(w http.ResponseWriter, cause error) trace {
+	http.Error(w, http.StatusText(http.StatusServiceUnavailable), http.StatusServiceUnavailable)
+	return trace{refusal: cause}
 }
 
 // replay answers with a stored response that has no holes.
@@ -160,7 +167,7 @@ func (o outcome) hitStatus() string {
 func missStatus(m match, o outcome, refusal error) string {
 	status := statusName + "; fwd=uri-miss"
 	switch {
-	case errors.Is(m.refusal, errMethod):
+	case errors.Is(m.refusal, errMethod), errors.Is(m.refusal, errPost):
 		status = statusName + "; fwd=method"
 	case m.refusal != nil:
 		status = statusName + "; fwd=bypass"
@@ -168,7 +175,10 @@ func missStatus(m match, o outcome, refusal error) string {
 		status = statusName + "; fwd=vary-miss"
 	}
 	if refusal == nil {
-		return status + "; stored"
+		if status += "; stored"; !o.tookOver {
+			return status
+		}
+		refusal = errWaitedLong
 	}
 	return status + `; detail="` + publicReason(refusal) + `"`
 }

@@ -266,7 +266,7 @@ func TestHeadConditionsAndRanges(t *testing.T) {
 
 func TestMethods(t *testing.T) {
 	s := newSite(t, cachespec.Config{},
-		servlet("/apart", cacheID(parameter("n"))),
+		servlet("/apart", cacheID(parameter("n"), anyMethod)),
 		servlet("/merged", cacheID(parameter("n")), property("ignore-get-post", "true"), property("ignore-char-encoding", "true")),
 		servlet("/any", cacheID(component("requestType", ""))))
 	assert.NotEqual(t, s.get("/apart?n=1"), s.text(post("/apart", "n=1")))
@@ -281,7 +281,7 @@ func TestMethods(t *testing.T) {
 }
 
 func TestTheHandlerGetsTheWholeBody(t *testing.T) {
-	s := newSite(t, cachespec.Config{MaxRequestBytes: 500}, servlet("/a", cacheID(parameter("n"))), servlet("/all", cacheID(parameter("*"))))
+	s := newSite(t, cachespec.Config{MaxRequestBytes: 500}, servlet("/a", cacheID(parameter("n"), anyMethod)), servlet("/all", cacheID(parameter("*"), anyMethod)))
 	echo := func(w http.ResponseWriter, r *http.Request) {
 		body, err := io.ReadAll(r.Body)
 		assert.NoError(t, err)
@@ -316,7 +316,7 @@ func TestTheHandlerGetsTheWholeBody(t *testing.T) {
 }
 
 func TestAFormThatIsAlreadyParsed(t *testing.T) {
-	s := newSite(t, cachespec.Config{}, servlet("/a", cacheID(parameter("n", optional))))
+	s := newSite(t, cachespec.Config{}, servlet("/a", cacheID(parameter("n", optional), anyMethod)))
 	send := func(form string) string {
 		r := post("/a", form)
 		require.NoError(t, r.ParseForm())

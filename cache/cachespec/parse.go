@@ -49,6 +49,22 @@ type parser struct {
 	findings
 	file    string
 	entries []Entry
+	scope
+}
+
+// scope is the innermost entry, rule or component that is being read.
+type scope struct {
+	// owner is nil outside them all.
+	owner *origin
+	// effect is what a defect in it leads to.
+	effect string
+}
+
+// enter begins a scope, and returns the function that ends it.
+func (p *parser) enter(owner *origin, effect string) (leave func()) {
+	outer := p.scope
+	p.scope = scope{owner, effect}
+	return func() { p.scope = outer }
 }
 
 func (p *parser) result() (*Spec, error) {
@@ -100,7 +116,7 @@ var forms = map[string]form{
 	},
 	"cache-instance": {attrs: []string{"name"}, children: []string{"cache-entry", "group", "skip-cache-attribute"}},
 	"group":          {attrs: []string{"name"}, children: []string{"cache-entry"}},
-	"cache-entry":    {children: []string{"class", "name", "sharing-policy", "property", "cache-id", "dependency-id", "invalidation"}},
+	"cache-entry":    {children: []string{"class", "name", "sharing-policy", "property", "timeout", "inactivity", "priority", "cache-id", "dependency-id", "invalidation"}},
 	"cache-id":       {children: []string{"component", "timeout", "inactivity", "priority", "property", "idgenerator", "metadatagenerator"}},
 	"dependency-id":  {text: true, children: []string{"component"}},
 	"invalidation":   {text: true, children: []string{"component", "invalidationgenerator"}},
@@ -124,10 +140,12 @@ func (p *parser) open(e *element) (children []*element) {
 
 	for _, attr := range e.Attrs {
 		if !xmltree.IsNamespace(attr) && !slices.Contains(form.attrs, attr.Name.Local) {
-			p.warn(p.at(e), "<%s> has no attribute %q, so it is ignored; %s", name, attr.Name.Local, suggest(attr.Name.Local, form.attrs))
+			p.unknownAttribute(e, attr.Name.Local, form.attrs)
 		}
 	}
-	if text := e.Text(); text != "" && !form.text {
+	if text := e.Text(); text != "" && name == "component" {
+		p.disable(e, fmt.Sprintf("the text %.40q in <component> means nothing", text), "put it in a <value>, or remove it")
+	} else if text != "" && !form.text {
 		p.warn(p.at(e), "the text %.40q in <%s> is ignored; remove it, or make it a comment", text, name)
 	} else if first := strings.TrimSpace(e.Runs[0]); text != first && first != "" {
 		p.warn(p.at(e), "text after a child of <%s> joins the text before it, which gives %.80q; remove it if it is stray", name, text)
@@ -142,6 +160,16 @@ func (p *parser) open(e *element) (children []*element) {
 		}
 	}
 	return children
+}
+
+func (p *parser) unknownAttribute(e *element, name string, known []string) {
+	defect := fmt.Sprintf("<%s> has no attribute %q", e.Name.Local, name)
+	// Without ignore-value a cache id only tells more requests apart, but any other id meets no partner.
+	if p.owner != nil && (mayLimitCaching(name) || p.effect != neverCaches && resembles(name, "ignore-value")) {
+		p.disable(e, defect, suggest(name, known))
+		return
+	}
+	p.warn(p.at(e), "%s, so it is ignored; %s", defect, suggest(name, known))
 }
 
 // suggest returns the remedy for a name that is not among the known ones.
@@ -208,23 +236,66 @@ func (p *parser) container(e *element, instance, skipAttribute string) {
 	}
 }
 
-func (p *parser) warnOfRepeats(children []*element, singles ...string) {
-	seen := map[string]bool{}
-	for _, child := range children {
-		name := child.Name.Local
-		if seen[name] && slices.Contains(singles, name) {
-			p.warn(p.at(child), "<%s> is given more than once, and the last counts; remove the others", name)
-		}
-		seen[name] = true
+// decisive are the settings that could cache too widely or for too long, if the wrong one of two values counted.
+var decisive = []string{
+	"timeout", "inactivity", "required", "index", "idgenerator", "metadatagenerator", "invalidationgenerator", "do-not-cache", "do-not-consume",
+}
+
+// settingOf returns the name of an element, or of the property that it sets.
+func settingOf(e *element) string {
+	if e.Name.Local != "property" {
+		return e.Name.Local
 	}
+	name, _ := canonical(attr(e, "name"), propertyNames)
+	return name
+}
+
+// warnOfRepeats finds the single elements that are given twice, and the properties that are given two values.
+func (p *parser) warnOfRepeats(children []*element, singles ...string) {
+	seen := map[string]string{}
+	for _, child := range children {
+		name, isProperty := settingOf(child), child.Name.Local == "property"
+		earlier, repeated := seen[name]
+		seen[name] = child.Text()
+		switch differs := !strings.EqualFold(earlier, child.Text()); {
+		case !repeated || !isProperty && !slices.Contains(singles, name):
+		case differs && slices.Contains(decisive, name):
+			p.disable(child, name+" is given more than once, with different values", "remove all but one")
+		case !isProperty:
+			p.warn(p.at(child), "<%s> is given more than once, and the last counts; remove the others", name)
+		case differs && name != "description":
+			p.warn(p.at(child), "the property %s is given more than once, and the last counts; remove the others", name)
+		}
+	}
+}
+
+// lifetime reads an element or property that says how long or how firmly a result is kept, and reports
+// whether it was one.
+func (p *parser) lifetime(e *element, id *CacheID) bool {
+	switch setting := settingOf(e); setting {
+	case "timeout":
+		id.Timeout = p.seconds(e, setting)
+	case "inactivity":
+		id.Inactivity = p.seconds(e, setting)
+	case "priority":
+		id.Priority = p.priority(e)
+	default:
+		return false
+	}
+	return true
 }
 
 func (p *parser) entry(e *element) Entry {
 	entry := Entry{origin: p.at(e)}
+	defer p.enter(&entry.origin, entryNeverCaches)()
 	children := p.open(e)
-	p.warnOfRepeats(children, "class", "sharing-policy")
+	p.warnOfRepeats(children, "class", "sharing-policy", "timeout", "inactivity", "priority")
 	classAt := entry.origin
+	var defaults CacheID
 	for _, child := range children {
+		if p.lifetime(child, &defaults) {
+			continue
+		}
 		switch child.Name.Local {
 		case "class":
 			entry.Class, _ = canonical(Class(p.text(child)), classes)
@@ -236,42 +307,37 @@ func (p *parser) entry(e *element) Entry {
 		case "property":
 			p.property(child, &entry.Properties)
 		case "dependency-id":
-			entry.Dependencies = append(entry.Dependencies, p.idRule(child))
+			entry.Dependencies = append(entry.Dependencies, p.idRule(child, neverStores))
 		case "invalidation":
-			entry.Invalidations = append(entry.Invalidations, p.idRule(child))
+			entry.Invalidations = append(entry.Invalidations, p.idRule(child, invalidatesWidely))
 		}
 	}
 	for _, child := range children { // last, because they start from the entry's properties
 		if child.Name.Local == "cache-id" {
-			entry.CacheIDs = append(entry.CacheIDs, p.cacheID(child, entry.Properties))
+			entry.CacheIDs = append(entry.CacheIDs, p.cacheID(child, defaults, entry.Properties))
 		}
 	}
 	checkIdentity(&p.findings, &entry, classAt)
 	return entry
 }
 
-func (p *parser) cacheID(e *element, properties Properties) CacheID {
-	id := CacheID{origin: p.at(e)}
+// cacheID reads a rule, which starts with the entry's lifetimes and properties.
+func (p *parser) cacheID(e *element, id CacheID, properties Properties) CacheID {
+	id.origin = p.at(e)
+	defer p.enter(&id.origin, neverCaches)()
 	children := p.open(e)
 	p.warnOfRepeats(children, "timeout", "inactivity", "priority", "idgenerator", "metadatagenerator")
 	for _, child := range children {
-		setting := child.Name.Local
-		if name := strings.ToLower(attr(child, "name")); setting == "property" && slices.Contains([]string{"timeout", "inactivity", "priority"}, name) {
-			setting = name
+		if p.lifetime(child, &id) {
+			continue
 		}
-		switch setting {
+		switch child.Name.Local {
 		case "component":
 			id.Components = append(id.Components, p.component(child))
-		case "timeout":
-			id.Timeout = p.seconds(child, setting, &id.origin)
-		case "inactivity":
-			id.Inactivity = p.seconds(child, setting, &id.origin)
-		case "priority":
-			id.Priority = p.priority(child)
 		case "idgenerator":
-			id.IDGenerator = p.generator(child, &id.origin)
+			id.IDGenerator = p.generator(child)
 		case "metadatagenerator":
-			id.MetadataGenerator = p.generator(child, &id.origin)
+			id.MetadataGenerator = p.generator(child)
 		case "property":
 			id.Properties = &properties
 			p.property(child, id.Properties)
@@ -280,30 +346,31 @@ func (p *parser) cacheID(e *element, properties Properties) CacheID {
 	return id
 }
 
-func (p *parser) idRule(e *element) IDRule {
+func (p *parser) idRule(e *element, effect string) IDRule {
 	rule := IDRule{Base: e.Text(), origin: p.at(e)}
+	defer p.enter(&rule.origin, effect)()
 	children := p.open(e)
 	p.warnOfRepeats(children, "invalidationgenerator")
 	for _, child := range children {
 		if child.Name.Local == "component" {
 			rule.Components = append(rule.Components, p.component(child))
 		} else {
-			rule.Generator = p.generator(child, &rule.origin)
+			rule.Generator = p.generator(child)
 		}
 	}
 	return rule
 }
 
-func (p *parser) generator(e *element, owner *origin) string {
+func (p *parser) generator(e *element) string {
 	name := p.text(e)
 	if name == "" {
-		p.disable(e, owner, fmt.Sprintf("<%s> is empty", e.Name.Local), "name a generator, or remove the element")
+		p.disable(e, fmt.Sprintf("<%s> is empty", e.Name.Local), "name a generator, or remove the element")
 	}
 	return name
 }
 
-// disable warns of a value that cannot be understood, and marks the element that depends on it.
-func (p *parser) disable(e *element, owner *origin, defect, remedy string) {
-	p.warn(p.at(e), "%s, so %s; %s", defect, neverCaches, remedy)
-	owner.defect = cmp.Or(owner.defect, defect)
+// disable warns of a value that cannot be understood, and marks the scope that depends on it.
+func (p *parser) disable(e *element, defect, remedy string) {
+	p.warn(p.at(e), "%s, so %s; %s", defect, p.effect, remedy)
+	p.owner.defect = cmp.Or(p.owner.defect, defect)
 }

@@ -119,7 +119,7 @@ func TestErrorsGiveFileLineAndRemedy(t *testing.T) {
 		{"<cache/>\n<cache/>", ":2: <cache> follows the end of the document"},
 		{"<cache/>\n\nnotes", `:3: the text "notes" is outside the root element`},
 		{"<cache>\n\n<Cache-Entry/></cache>", ":3: <Cache-Entry> does not belong in <cache>; write it as cache-entry"},
-		{"<cache>" + servlet("/a", "\n<timeout>5</timeout>") + "</cache>", ":2: <timeout> does not belong in <cache-entry>; remove it, or use one of class,"},
+		{"<cache>" + servlet("/a", "\n<index>5</index>") + "</cache>", ":2: <index> does not belong in <cache-entry>; remove it, or use one of class,"},
 		{"<cache><cache-entry>\n<class>applet</class><name>a</name></cache-entry></cache>", `:2: the class "applet" is unknown; use servlet`},
 		{"<cache><cache-entry><name>a</name></cache-entry></cache>", ":1: the entry has no class; add one"},
 		{"<cache>" + servlet(" ") + "</cache>", ":1: the entry lacks a name"},
@@ -168,8 +168,37 @@ func TestWhatCannotTakeEffectIsNamed(t *testing.T) {
 		{servlet("org.x.Front.class", cacheID()), "no path leads to the class org.x.Front", false},
 		{servlet("/*", cacheID()), "is not a pattern", false},
 		{servlet("/a", cacheID()) + servlet("a"), "already has an entry at line 1, which this one replaces", false},
+		{servlet("/:name", cacheID()), "is not a pattern", false},
+		{servlet("/a?n=5", cacheID()), "without a query", false},
+		{servlet("/{name", cacheID()), "is not a pattern (", false},
+		{servlet("POST /a", cacheID()), "does not ask to answer POST", false},
+		{servlet("/a", cacheID(component("pathinfo", ""))), "is an exact path and has no pathinfo", false},
+		{servlet("/{name}", cacheID(component("pathinfo", "")), cacheID()), "no request for /{name} has a pathinfo", false},
+		{servlet("/a", cacheID(parameter("n"), property("do-not-cach", "true")), cacheID()), "so its rule never caches", false},
+		{servlet("/a", cacheID(property("colour", "red"))), `"colour" is unknown, so its rule never caches`, false},
+		{servlet("/a", cacheID(), property("do_not_cahce", "true")), "so the entry never caches", false},
+		{servlet("/a", cacheID(), property("timout", "5")), "so the entry never caches", false},
+		{servlet("/a", cacheID(), property("TTL", "5")), "so the entry never caches", false},
+		{servlet("/a", cacheID(), property("do-not-cache", "yes")), `do-not-cache is "yes", so the entry never caches`, false},
+		{servlet("/a", cacheID(), "<timeout>5m</timeout>"), "so the entry never caches", false},
+		{servlet("/a", cacheID("<timeout>5</timeout><timeout>500</timeout>")), "with different values", false},
+		{servlet("/a", `<cache-id timeout="5"/>`), `no attribute "timeout", so its rule never caches`, false},
+		{servlet("/a", cacheID(parameter("absent", "<required>yes</required>"))), `required is "yes"`, false},
+		{servlet("/a", cacheID(parameter("absent", "<required>true></required>"))), "which counts as true", false},
+		{servlet("/a", cacheID(parameter("n", "<value/>"))), "<value> is empty", false},
+		{servlet("/a", cacheID(parameter("n", "4"))), "put it in a <value>", false},
+		{servlet("/a", cacheID(parameter("n", "<method>trim</method><not-value>4</not-value>"))), "ignored in a parameter component, so", false},
+		{servlet("/a", cacheID(), dependency("d", with("multipleID", parameter("n")))), "might have this id is never cached", false},
+		{servlet("/a", cacheID(), dependency("d", with("ignorevalue", parameter("n")))), "might have this id is never cached", false},
 
-		{servlet("/a", cacheID(parameter("absent", "<required>true></required>"))), `required is "true>", which counts as false`, true},
+		{servlet("/a", cacheID(parameter("n", "<required>true></required>"))), `required is "true>", which counts as true`, true},
+		{servlet("/a", cacheID(), property("EdgeCacheable", "yes")), `EdgeCacheable is "yes", which counts as false`, true},
+		{servlet("/a", cacheID(), property("descripton", "x")), `the property "descripton" is unknown`, true},
+		{servlet("/a", cacheID(), property("persist-to-disk", "true"), property("persist-to-disk", "false")), "given more than once", true},
+		{servlet("/a", cacheID(), cacheID(parameter("n"))), "this rule is never tried", true},
+		{servlet("/a", cacheID(with("multipleIDs", parameter("n")))), "multipleIDs is ignored in a <cache-id>", true},
+		{servlet("/a", cacheID(component("locale", "", "<index>1</index>"))), "has a single value", true},
+		{servlet("/a", cacheID(), invalidation("d", parameter("m"), component("session", "user"))), "invalidates all that it might have", true},
 		{servlet("/a", cacheID("<priority>high</priority>")), `the priority "high"`, true},
 		{servlet("/a", cacheID("<priority>255</priority>")), "the priority 255 counts as 16", true},
 		{servlet("/a", cacheID(), property("colour", "red")), `the property "colour" is unknown`, true},
@@ -192,6 +221,7 @@ func TestWhatCannotTakeEffectIsNamed(t *testing.T) {
 		s := newSite(t, cachespec.Config{}, test.entry)
 		assert.Equal(t, warnings, s.policy.Warnings())
 		assert.Equal(t, test.cached, s.stores("/a?n=5"), test.entry)
+		assert.Equal(t, test.cached, explain(t, cachespec.Config{}, get("/a?n=5"), test.entry).Cached, test.entry)
 	}
 }
 
@@ -229,6 +259,19 @@ func TestARuleOverridesItsEntry(t *testing.T) {
 	assert.True(t, e.Properties.EdgeCacheable)
 }
 
+func TestAnEntrysLifetimesAreItsRulesDefaults(t *testing.T) {
+	for _, settings := range []string{
+		"<timeout>60</timeout><inactivity>30</inactivity><priority>4</priority>",
+		property("Timeout", "60") + property("inactivity", "30") + property("priority", "4"),
+	} {
+		entries := servlet("/a", cacheID(parameter("own"), "<timeout>5</timeout>"), cacheID(), settings)
+		for target, timeout := range map[string]time.Duration{"/a": time.Minute, "/a?own": 5 * time.Second} {
+			x := explain(t, cachespec.Config{}, get(target), entries)
+			assert.Equal(t, []any{true, timeout, 30 * time.Second, 4}, []any{x.Cached, x.Timeout, x.Inactivity, x.Priority})
+		}
+	}
+}
+
 // FuzzParse checks that any input ends in a spec or in problems with lines, and that a spec can be applied.
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(sample(f)))
@@ -247,6 +290,8 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		_, err = cachespec.Explain(spec, cachespec.Config{}, get("/book?isbn=1&page=2", "Cookie", "c=1"))
-		require.NoError(t, err)
+		if err != nil {
+			require.ErrorContains(t, err, "conflicts with an earlier one")
+		}
 	})
 }

@@ -7,8 +7,11 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/xacache/xacache/cache"
+	"github.com/xacache/xacache/internal/mvcc"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -18,6 +21,8 @@ type Policy struct {
 	config *Config
 	rules  atomic.Pointer[rules]
 	holds  holds
+	// loadTimeout is that of the manager, and limits the making of a result that is to be stored.
+	loadTimeout time.Duration
 	// stopPurging is nil without external caches.
 	stopPurging func()
 
@@ -34,6 +39,8 @@ func New(caches *cache.Manager, spec *Spec, config Config) (*Policy, error) {
 		return nil, errors.New("cachespec: New needs a cache manager; make one with cache.NewManager")
 	}
 	p := &Policy{caches: caches, config: config.withDefaults(), stores: map[string]*store{}}
+	local, _ := participant.Of(caches)
+	p.loadTimeout = local.Engine().(*mvcc.Engine).LoadTimeout
 	p.holds.counts = map[string]int{}
 	if err := p.Reload(context.Background(), spec); err != nil {
 		return nil, err
@@ -70,6 +77,10 @@ func (p *Policy) Reload(ctx context.Context, spec *Spec) error {
 	for _, warning := range next.warnings {
 		p.config.Logger.WarnContext(ctx, "cachespec: "+warning.String())
 	}
+	next.serving = true
+	if old := p.rules.Load(); old != nil {
+		next.learnAttributes(old)
+	}
 	old := p.rules.Swap(next)
 	if old == nil {
 		return nil
@@ -88,8 +99,12 @@ func (p *Policy) Reload(ctx context.Context, spec *Spec) error {
 	return nil
 }
 
-// Warnings returns what cannot take effect in the spec that is in force.
-func (p *Policy) Warnings() []Problem { return slices.Clone(p.rules.Load().warnings) }
+// Warnings returns what cannot take effect in the spec that is in force. That includes each required attribute
+// that requests have lacked, and none has had so far.
+func (p *Policy) Warnings() []Problem {
+	rules := p.rules.Load()
+	return inOrder(slices.Concat(rules.warnings, rules.unsetAttributes()))
+}
 
 // Close stops the purging of external caches. It is needed only where a policy that has some is discarded
 // before its manager. It may be called more than once, and always returns nil.

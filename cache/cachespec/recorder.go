@@ -3,6 +3,7 @@ package cachespec
 import (
 	"bufio"
 	"bytes"
+	"io"
 	"maps"
 	"net"
 	"net/http"
@@ -10,16 +11,19 @@ import (
 	"sync"
 
 	"github.com/xacache/xacache/internal/httpcache"
+	"github.com/xacache/xacache/internal/httpwrap"
 )
 
 var (
-	errStreamed = refusal("the response is streamed")
-	errHijacked = refusal("the connection was hijacked")
+	errStreamed   = refusal("the response is streamed")
+	errHijacked   = refusal("the connection was hijacked")
+	errFailedLate = refusal("the handler failed after its response had begun")
 )
 
 // recorder holds a response back until it is complete, or until it proves unfit to store. From then on it
 // passes everything through.
 type recorder struct {
+	httpwrap.Optional
 	client http.ResponseWriter
 	limit  int64
 	// conditional is the request as it came, if the handler is not shown its conditions.
@@ -28,6 +32,8 @@ type recorder struct {
 	judge func(status int, header http.Header) error
 	// sending may add to the header. Its argument says why the recording ended early, if it did.
 	sending func(early error)
+	// headerSent, unless nil, runs once the client's writer has the header, and before it has the body.
+	headerSent func()
 
 	// before is the header that outer handlers had set, and header is the one at WriteHeader.
 	before, header http.Header
@@ -39,25 +45,46 @@ type recorder struct {
 
 	// muted says that the client has had a 304 in place of the body.
 	muted bool
+	// restated says that the handler tried to change the status after the response had begun.
+	restated bool
 }
+
+var _ httpwrap.Writer = (*recorder)(nil)
 
 func (r *recorder) Header() http.Header { return r.client.Header() }
 
 func (r *recorder) WriteHeader(status int) {
 	switch {
 	case r.status != 0:
+		r.restated = r.restated || status != r.status && status >= http.StatusOK
 	case status < http.StatusOK && status != http.StatusSwitchingProtocols:
 		r.client.WriteHeader(status)
 	default:
 		r.status, r.header = status, r.client.Header().Clone()
-		if err := r.judge(status, r.header); err != nil {
+		if err := r.judge(status, httpcache.Canonical(r.header)); err != nil {
 			_ = r.send(err) // there is no body yet to fail
 		}
 	}
 }
 
+// begin gives the response the default status, unless it has one.
+func (r *recorder) begin() {
+	if r.status == 0 {
+		r.WriteHeader(http.StatusOK)
+	}
+}
+
+// failedLate reports whether the handler answered with an error after its response had begun. A writer in
+// between may swallow the second status, but not the two headers that http.Error sets.
+func (r *recorder) failedLate() bool {
+	fromError := func(header http.Header) bool {
+		return header.Get("Content-Type") == "text/plain; charset=utf-8" && header.Get("X-Content-Type-Options") == "nosniff"
+	}
+	return r.restated || fromError(r.Header()) && !fromError(r.header)
+}
+
 func (r *recorder) Write(data []byte) (int, error) {
-	r.WriteHeader(http.StatusOK)
+	r.begin()
 	if !r.sent && int64(len(r.body)+len(data)) > r.limit {
 		if err := r.send(errTooLarge); err != nil {
 			return 0, err
@@ -72,6 +99,14 @@ func (r *recorder) Write(data []byte) (int, error) {
 		return r.client.Write(data)
 	}
 	return len(data), nil
+}
+
+// ReadFrom lets the server use sendfile for a response that is being passed through.
+func (r *recorder) ReadFrom(source io.Reader) (int64, error) {
+	if r.sent && !r.muted {
+		return io.Copy(r.client, source)
+	}
+	return r.Optional.ReadFrom(source)
 }
 
 // send passes on what has been held back, unless that has been done.
@@ -89,14 +124,20 @@ func (r *recorder) send(early error) (err error) {
 
 	if r.muted = r.conditional != nil && r.status == http.StatusOK && httpcache.NotModified(r.conditional, header); r.muted {
 		httpcache.WriteNotModified(r.client)
+	} else {
+		r.client.WriteHeader(r.status)
+	}
+	if r.headerSent != nil {
+		r.headerSent()
+	}
+	if r.muted {
 		return nil
 	}
-	r.client.WriteHeader(r.status)
 	if len(r.body) > 0 {
 		_, err = r.client.Write(r.body)
 	}
 	for name, values := range latest {
-		if isTrailer(name, r.header) {
+		if isTrailer(name, httpcache.Canonical(r.header)) {
 			header[name] = values
 		}
 	}
@@ -120,14 +161,12 @@ func (r *recorder) reset() {
 
 // FlushError serves http.ResponseController.
 func (r *recorder) FlushError() error {
-	r.WriteHeader(http.StatusOK)
+	r.begin()
 	if err := r.send(errStreamed); err != nil {
 		return err
 	}
 	return http.NewResponseController(r.client).Flush()
 }
-
-func (r *recorder) Flush() { _ = r.FlushError() }
 
 func (r *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	if r.status != 0 {
@@ -143,9 +182,6 @@ func (r *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	}
 	return conn, buffers, err
 }
-
-// Unwrap lets http.ResponseController set deadlines.
-func (r *recorder) Unwrap() http.ResponseWriter { return r.client }
 
 // length is that of the body so far.
 func (r *recorder) length() int {

@@ -25,6 +25,7 @@ type result struct {
 	Vary []field
 	IDs  []string
 
+	// Created is when its age was zero, which is before it was made if it came with an Age.
 	Created, Expires time.Time
 	Edge, External   bool
 }
@@ -96,6 +97,12 @@ func (r *result) size() int {
 // storedHeader returns what a handler did to the header, less what belongs to one client or connection.
 // What outer handlers had set before, they will set again.
 func storedHeader(before, after http.Header, cookies Selection) (fields []field) {
+	merged := httpcache.Canonical(after)
+	unstored := httpcache.Unstored(merged)
+	// A client counts Expires from Date, and takes off Age. So Date must not move on with each hit.
+	if _, dated := merged["Date"]; !dated && len(merged["Expires"]) > 0 {
+		fields = append(fields, field{Name: "Date", Values: []string{time.Now().UTC().Format(http.TimeFormat)}})
+	}
 	for name := range before {
 		if _, kept := after[name]; !kept {
 			fields = append(fields, field{Name: name})
@@ -110,12 +117,11 @@ func storedHeader(before, after http.Header, cookies Selection) (fields []field)
 		}
 		if canonical == "Set-Cookie" {
 			f.Values = slices.DeleteFunc(f.Values, func(line string) bool {
-				cookie, _, _ := strings.Cut(line, "=")
-				return slices.Contains(earlier, line) || !cookies.has(strings.TrimSpace(cookie))
+				return slices.Contains(earlier, line) || !cookies.has(httpcache.CookieName(line))
 			})
 		}
 		unchanged := len(f.Values) == 0 && (f.Add || existed && len(earlier) == 0)
-		if !unchanged && !httpcache.HopByHop(canonical) && canonical != "Age" {
+		if !unchanged && !slices.Contains(unstored, canonical) && canonical != "Age" {
 			fields = append(fields, f)
 		}
 	}

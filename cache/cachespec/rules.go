@@ -1,6 +1,7 @@
 package cachespec
 
 import (
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -13,7 +14,15 @@ type rules struct {
 	warnings []Problem
 
 	// Each leads from a name to its entry, so the number of entries does not affect a lookup.
-	paths, handlers, endpoints, commands map[string]*entry
+	paths, patterns, handlers, endpoints, commands map[string]*entry
+	// mux chooses among the patterns.
+	mux *http.ServeMux
+	// below holds, by path, the invalidation rules that fire for the paths below it.
+	below map[string]*entry
+
+	attributes map[string]*attributeUse
+	// serving is false in rules that are only being checked or explained.
+	serving bool
 }
 
 // entry is an Entry under one of its names.
@@ -23,6 +32,10 @@ type entry struct {
 	name string
 	// keyPrefix changes with the definition, so a result is never served under other rules than made it.
 	keyPrefix string
+	// pattern is nil unless the name is one.
+	pattern *pattern
+	// noPathInfo says why a pathInfo component cannot be read under this name.
+	noPathInfo error
 }
 
 // definition is what the names of an Entry share.
@@ -35,6 +48,8 @@ type definition struct {
 	cacheRules    []*cacheRule
 	dependencies  []*idRule
 	invalidations []*idRule
+	// components are those of all its rules.
+	components []*component
 	// personal are the components by which the entry tells one user from another.
 	personal []*component
 	// obstacle says why none of its rules can cache.
@@ -52,6 +67,8 @@ type cacheRule struct {
 	generateID func(Call) (string, bool)
 	describe   func(Call, *Metadata)
 	edge       edgeRule
+	// whyPost says how it asks to answer a POST, and is empty if it does not.
+	whyPost string
 	// obstacle says why it cannot cache. If its components pass, later rules are not tried: they may be
 	// meant for other requests than this one.
 	obstacle error
@@ -71,15 +88,23 @@ type component struct {
 	// header is the canonical form of a header's name.
 	header string
 	// secret keeps the value out of keys and ids, which reach the disk and the edge.
-	secret   bool
+	secret bool
+	// required is set for an attribute that is not optional.
+	required *attributeUse
 	obstacle error
 }
 
-func (r *rules) page(path string) *entry {
-	if e := r.paths[path]; e != nil || len(r.handlers) == 0 {
-		return e
+// page returns the most specific entry for a request: one for its method and path, for its path, for a
+// pattern with wildcards, or for its handler's class.
+func (r *rules) page(request *http.Request) *entry {
+	exact, matched := r.paths[request.URL.Path], r.byPattern(request)
+	switch {
+	case matched != nil && (exact == nil || matched.pattern.isLiteral()):
+		return matched
+	case exact != nil || len(r.handlers) == 0:
+		return exact
 	}
-	return r.handlers[r.routes.find(path).class]
+	return r.handlers[r.routes.find(request.URL.Path).class]
 }
 
 func (r *rules) endpoint(u *url.URL) *entry {
@@ -94,7 +119,7 @@ func endpointName(u *url.URL) string {
 }
 
 func (r *rules) entries() (all []*entry) {
-	for _, names := range []map[string]*entry{r.paths, r.handlers, r.endpoints, r.commands} {
+	for _, names := range []map[string]*entry{r.paths, r.patterns, r.handlers, r.endpoints, r.commands} {
 		for _, e := range names {
 			all = append(all, e)
 		}

@@ -27,11 +27,13 @@ type run struct {
 	started  time.Time
 	// attributesFrom is the position of the first attribute that it sets.
 	attributesFrom int
+	// missingCookies are those that the request's rule looked for in vain.
+	missingCookies Selection
 	// refusal says why it is not stored.
 	refusal error
 }
 
-// start begins a run after a lookup with that outcome. The caller defers abandon.
+// start begins a run after a lookup with that outcome. The caller defers abandon with the same context.
 func (p *Policy) start(ctx context.Context, e *entry, o outcome) *run {
 	r := &run{frame: newFrame(frameOf(ctx)), policy: p, entry: e, fill: o.fill, refusal: o.refusal}
 	if r.fill != nil {
@@ -54,6 +56,9 @@ func (r *run) describe(ctx context.Context, s *subject, m match) {
 	if err != nil {
 		r.policy.config.Logger.DebugContext(ctx, "cachespec: a result is not stored", "name", r.entry.name, "reason", err)
 	}
+	if r.fill != nil && s.request != nil {
+		r.missingCookies = s.missingCookies(r.entry, m.rule)
+	}
 	t := trace{ids: append(slices.Clip(r.metadata.DependencyIDs), r.entry.name), refusal: err}
 	if m.id != "" && len(m.id) <= maxIDBytes {
 		t.ids = append(t.ids, m.id)
@@ -70,22 +75,33 @@ func (r *run) describe(ctx context.Context, s *subject, m match) {
 // refuse gives up storing the result, and lets the misses that wait for it make their own.
 func (r *run) refuse(reason error) {
 	if r.fill != nil {
-		r.fill.decline(true)
+		r.fill.decline(futile)
 		r.fill, r.refusal = nil, reason
 	}
 }
 
 // abandon gives up a result that was not completed, so that a miss that waits for it takes over.
-func (r *run) abandon() {
-	if r.fill != nil {
-		r.fill.decline(false)
-		r.fill, r.refusal = nil, errAbandoned
+func (r *run) abandon(ctx context.Context) {
+	if r.fill == nil {
+		return
 	}
+	how := finished
+	if ctx.Err() != nil {
+		how = abandoned
+	}
+	r.fill.decline(how)
+	r.fill, r.refusal = nil, errAbandoned
 }
 
 // store keeps a result that was made from t for a request with that header, unless something speaks against it.
 func (r *run) store(ctx context.Context, made *result, t trace, header http.Header) {
-	made.IDs, made.Created, made.Expires = distinct(t.ids), r.started, t.expires
+	r.prepare(ctx, made, t, header)
+	r.keep(ctx, made)
+}
+
+// prepare is the first half of store: it completes the result, and gives up the fill if the result is unfit.
+func (r *run) prepare(ctx context.Context, made *result, t trace, header http.Header) {
+	made.IDs, made.Created, made.Expires = distinct(t.ids), r.started.Add(-t.age), t.expires
 	if !r.policy.config.IgnoreVary {
 		for _, name := range distinct(t.vary) {
 			if name == "*" {
@@ -97,15 +113,21 @@ func (r *run) store(ctx context.Context, made *result, t trace, header http.Head
 	switch {
 	case r.fill == nil:
 	case ctx.Err() != nil: // the handler may have stopped half way
-		r.abandon()
+		r.abandon(ctx)
 	case t.refusal != nil:
 		r.refuse(t.refusal)
+	case slices.ContainsFunc(t.cookies, func(name string) bool { return made.variesByCookie() || r.missingCookies.has(name) }):
+		r.refuse(errNewCookie)
 	case r.skips(r.entry):
 		r.refuse(errSkipped)
 	case !t.expires.IsZero() && time.Until(t.expires) <= 0:
 		r.refuse(errTimedOut)
-	default:
-		fill := r.fill
+	}
+}
+
+// keep is the second half of store.
+func (r *run) keep(ctx context.Context, made *result) {
+	if fill := r.fill; fill != nil {
 		r.fill = nil
 		r.refusal = fill.store(ctx, made, &r.metadata)
 	}

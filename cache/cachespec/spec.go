@@ -16,7 +16,8 @@ type Spec struct {
 // Entry is a <cache-entry>: the policy for a page, a file, a service or a command.
 type Entry struct {
 	Class Class
-	// Names are paths, handler class names, endpoint URLs or command names, as the class requires.
+	// Names are paths, http.ServeMux patterns, handler class names, endpoint URLs or command names, as the class
+	// requires. A parameter component reads the pattern's wildcard of the same name.
 	Names []string
 	// Instance is the <cache-instance> that holds the entry's results. Empty is the default one.
 	Instance string

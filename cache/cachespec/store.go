@@ -25,7 +25,10 @@ const (
 // commitWait bounds how long a gate stays closed for the commit of a result that is complete.
 const commitWait = time.Second
 
-var errTooManyIDs = refusal("its dependency ids are too many or too long")
+var (
+	errTooManyIDs = refusal("its dependency ids are too many or too long")
+	errTooSlow    = refusal("making it took longer than the load timeout")
+)
 
 // store is the cache behind one instance.
 type store struct {
@@ -63,12 +66,13 @@ func (p *Policy) storeLocked(instance string) (*store, error) {
 }
 
 // fill is a load of the cache that is kept open while the caller makes the result. The cache thus knows
-// when the making began, and the handler still runs on its own goroutine, with its own context.
+// when the making began, and the handler still runs on its own goroutine, with its own context. The load ends
+// at the manager's load timeout, so a handler that never returns holds nothing of the cache's.
 type fill struct {
 	policy *Policy
 	into   *store
 	key    string
-	gate   *gate
+	maker  *maker
 	lapses int
 
 	answer chan loaded // closed to decline
@@ -81,17 +85,19 @@ type loaded struct {
 }
 
 // beginFill returns nil, and opens the gate, if the key has come by a result after all.
-func (p *Policy) beginFill(ctx context.Context, into *store, key string, g *gate) (*fill, error) {
-	f := &fill{policy: p, into: into, key: key, gate: g, lapses: p.holds.lapse(0), answer: make(chan loaded, 1), done: make(chan error, 1)}
+func (p *Policy) beginFill(ctx context.Context, e *entry, key string, m *maker) (*fill, error) {
+	f := &fill{policy: p, into: e.store, key: key, maker: m, lapses: p.holds.lapse(0), answer: make(chan loaded, 1), done: make(chan error, 1)}
 	begun := make(chan struct{})
 	go func() {
-		_, _, err := into.LoadIfAbsent(ctx, key, func(context.Context, string) (*result, cache.EntryOptions, error) {
+		_, _, err := f.into.LoadIfAbsent(ctx, key, func(context.Context, string) (*result, cache.EntryOptions, error) {
 			close(begun)
-			if answer, ok := <-f.answer; ok {
-				return answer.result, answer.options, nil
-			}
-			return nil, cache.EntryOptions{}, cache.ErrNotFound
+			return f.awaitAnswer()
 		})
+		if errors.Is(err, errTooSlow) {
+			f.end(abandoned)
+			p.config.Logger.WarnContext(ctx, "cachespec: a result is abandoned, and will not be stored; if it needs longer, raise cache.ManagerConfig.LoadTimeout",
+				"name", e.name, "timeout", p.loadTimeout)
+		}
 		f.done <- err
 	}()
 	select {
@@ -99,25 +105,38 @@ func (p *Policy) beginFill(ctx context.Context, into *store, key string, g *gate
 		return f, nil
 	case err := <-f.done:
 		close(f.answer)
-		f.open(false)
+		f.end(finished)
 		return nil, err
 	}
 }
 
-func (f *fill) decline(futile bool) {
+func (f *fill) awaitAnswer() (*result, cache.EntryOptions, error) {
+	select {
+	case answer, ok := <-f.answer:
+		if !ok {
+			return nil, cache.EntryOptions{}, cache.ErrNotFound
+		}
+		return answer.result, answer.options, nil
+	case <-time.After(f.policy.loadTimeout):
+		return nil, cache.EntryOptions{}, errTooSlow
+	}
+}
+
+func (f *fill) decline(how ending) {
 	close(f.answer)
-	<-f.done //nolint:errcheck // nothing was to be kept
-	f.open(futile)
+	if err := <-f.done; !errors.Is(err, errTooSlow) { // then the waiters have a new maker, and this one has no say
+		f.end(how)
+	}
 }
 
 // store completes the fill, and says why the result was not kept.
 func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) error {
 	if len(made.IDs) > maxIDs || slices.ContainsFunc(made.IDs, func(id string) bool { return len(id) > maxIDBytes }) {
-		f.decline(true)
+		f.decline(futile)
 		return errTooManyIDs
 	}
 	if !f.policy.holds.allow(made.IDs, f.lapses) {
-		f.decline(true)
+		f.decline(futile)
 		return errChanging
 	}
 	options := cache.EntryOptions{
@@ -132,22 +151,24 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 	}
 	f.answer <- loaded{made, options}
 	kept, err := false, <-f.done
-	if err == nil {
+	if errors.Is(err, errTooSlow) {
+		return errTooSlow
+	} else if err == nil {
 		kept, err = f.into.Contains(ctx, f.key)
 	}
 
-	if tx := f.gate.tx; kept && tx != nil && f.isGated() { // others see it only after the commit
-		finished := whenFinished(tx)
+	if tx := f.maker.tx; kept && tx != nil && f.isGated() { // others see it only after the commit
+		published := whenFinished(tx)
 		go func() {
 			select {
-			case <-finished:
+			case <-published:
 			case <-time.After(commitWait):
 			}
-			f.open(false)
+			f.end(finished)
 		}()
 		return nil
 	}
-	switch f.open(false); {
+	switch f.end(finished); {
 	case err != nil:
 		return f.policy.unavailable(ctx, err)
 	case !kept:
@@ -158,22 +179,9 @@ func (f *fill) store(ctx context.Context, made *result, metadata *Metadata) erro
 
 // whenFinished returns a channel that is closed once the cache has what tx loaded, or never will.
 func whenFinished(tx xa.Transaction) <-chan struct{} {
-	finished := make(chan struct{})
-	if finisher, ok := tx.(participant.Finisher); ok && finisher.WhenFinished(func() { close(finished) }) == nil {
-		return finished
+	done := make(chan struct{})
+	if finisher, ok := tx.(participant.Finisher); ok && finisher.WhenFinished(func() { close(done) }) == nil {
+		return done
 	}
 	return tx.Done()
-}
-
-func (f *fill) isGated() bool {
-	current, _ := f.into.gates.Load(f.key)
-	return current == f.gate
-}
-
-func (f *fill) open(futile bool) {
-	if f.isGated() {
-		f.into.gates.Delete(f.key)
-	}
-	f.gate.futile = futile
-	close(f.gate.opened)
 }

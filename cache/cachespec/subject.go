@@ -5,16 +5,15 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"net/url"
 	"reflect"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/xacache/xacache/internal/httpcache"
+	"github.com/xacache/xacache/internal/httpwrap"
 	"github.com/xacache/xacache/internal/member"
 	"github.com/xacache/xacache/internal/soap"
 )
@@ -22,6 +21,8 @@ import (
 // subject is the request or command that rules are applied to.
 type subject struct {
 	rules *rules
+	// applied is the entry whose rules are being read. Its name decides how a path is taken apart.
+	applied *entry
 
 	// request is replaced by a copy when its body is read, so it is the one to pass on.
 	request *http.Request
@@ -81,28 +82,24 @@ func (s *subject) read(c *component) (value, error) {
 	}
 	r := s.request
 	switch c.Type {
-	case TypeParameter:
-		return s.parameter(c.ID)
+	case TypeParameter, TypeParameterList:
+		return s.parameter(c)
 	case TypeHeader:
 		if c.header == "Host" {
 			return presentUnlessEmpty(r.Host), nil
 		}
-		return firstOf(r.Header[c.header]), nil
+		return pick(firstOf(r.Header[c.header]), r.Header[c.header], c), nil
 	case TypePathInfo:
-		return chained(presentUnlessEmpty(s.rules.routes.find(r.URL.Path).pathInfo), c)
+		if s.applied.noPathInfo != nil {
+			return value{}, s.applied.noPathInfo
+		}
+		return chained(presentUnlessEmpty(s.route().pathInfo), c)
 	case TypeServletPath:
-		return chained(present(s.rules.routes.find(r.URL.Path).servletPath), c)
+		return chained(present(s.route().servletPath), c)
 	case TypeRequestType:
 		return chained(present(s.method), c)
 	case TypeAttribute, TypeTilesAttribute:
-		return follow(Attribute(r, c.ID), c)
-	case TypeParameterList:
-		v, err := s.parameter(c.ID)
-		if v.present {
-			v.more = slices.Sorted(slices.Values(append([]string{v.text}, v.more...)))
-			v.text = strings.Join(v.more, ",")
-		}
-		return v, err
+		return s.attribute(c)
 	case TypeCookie:
 		var values []string
 		for _, cookie := range r.CookiesNamed(c.ID) {
@@ -175,39 +172,6 @@ func follow(found any, c *component) (v value, err error) {
 	}
 	v.present, v.text = true, strings.Join(v.items, ",")
 	return v, nil
-}
-
-func (s *subject) parameter(name string) (value, error) {
-	var form url.Values
-	if s.hasBody() {
-		if isForm, _ := httpcache.FormType(s.request.Header.Get("Content-Type")); isForm {
-			payload := s.body()
-			if form = payload.form; payload.formErr != nil {
-				return value{}, payload.formErr
-			}
-		}
-	}
-	query := s.request.URL.RawQuery
-	if name == "*" {
-		v := value{present: query != "" || len(form) > 0, text: query}
-		if len(form) > 0 {
-			v.more = []string{form.Encode()}
-		}
-		return v, nil
-	}
-	first, rest, inQuery, err := httpcache.Query(query, name)
-	v := value{present: inQuery, text: first, more: rest}
-	switch posted := form[name]; {
-	case err != nil || len(posted) == 0:
-		return v, err
-	case !inQuery:
-		return firstOf(posted), nil
-	case posted[0] != first: // handlers differ in which they prefer
-		return value{}, fmt.Errorf("the query and the form disagree about %q", name)
-	default:
-		v.more = slices.Concat(rest, []string{strconv.Itoa(len(rest))}, posted)
-		return v, nil
-	}
 }
 
 func (s *subject) hasBody() bool {
@@ -303,4 +267,13 @@ func (s *subject) call() (Call, error) {
 		r.Body = io.NopCloser(bytes.NewReader(p.body))
 	}
 	return Call{Request: r}, nil
+}
+
+// run calls a generator, and removes the files of any upload that it parses.
+func (c Call) run(generator func()) {
+	if c.Request == nil {
+		generator()
+		return
+	}
+	httpwrap.Lend(c.Request, generator)
 }

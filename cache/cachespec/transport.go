@@ -29,13 +29,16 @@ func (t *transport) CloseIdleConnections() {
 }
 
 func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	s := subject{rules: t.policy.rules.Load(), request: r, method: cmp.Or(r.Method, http.MethodGet)}
+	s := subject{rules: t.policy.rules.Load(), method: cmp.Or(r.Method, http.MethodGet)}
 	e := s.rules.endpoint(r.URL)
 	if e == nil {
 		return t.next.RoundTrip(r)
 	}
 	ctx := xa.NewContext(r.Context(), nil)
-	if ids := s.invalidationIDs(e); len(ids) > 0 {
+	s.request = new(*r)
+	s.request.Header = httpcache.Canonical(r.Header) // a client may spell its keys as a fussy server wants them
+	ids := s.invalidationIDs(e)
+	if len(ids) > 0 {
 		if err := t.policy.beginChange(ctx, ids); err != nil {
 			closeBody(r)
 			return nil, err
@@ -44,9 +47,16 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 
 	m := s.match(e, r.URL.String(), nil)
+	if m.refuseWrite(s.method, ids); m.refusal == nil && frameOf(ctx).skips(e) {
+		m.refusal = errSkipped
+	}
 	o := outcome{refusal: m.refusal}
 	if m.refusal == nil {
-		o = t.policy.lookup(ctx, e, m.key, r.Header, fillOrWait)
+		o = t.policy.lookup(ctx, e, m.key, s.request.Header, fillOrWait)
+	}
+	if o.failure != nil {
+		closeBody(r)
+		return nil, o.failure
 	}
 	if o.hit != nil {
 		closeBody(r)
@@ -55,11 +65,13 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 
 	run := t.policy.start(ctx, e, o)
-	defer run.abandon()
+	defer run.abandon(ctx)
 	run.describe(ctx, &s, m)
 	made := run.snapshot()
 	run.parent.absorb(made)
-	response, err := t.next.RoundTrip(s.request)
+	outgoing := new(*s.request)
+	outgoing.Header = r.Header
+	response, err := t.next.RoundTrip(outgoing)
 	if err != nil {
 		return nil, err
 	}
@@ -69,9 +81,10 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	if body, err := t.read(response, run); err != nil {
 		run.refuse(err)
 	} else if run.fill != nil {
-		made.vary = httpcache.Vary(response.Header)
+		merged := httpcache.Canonical(response.Header)
 		header := storedHeader(nil, response.Header, m.rule.properties.StoreCookies)
-		run.store(ctx, &result{Status: response.StatusCode, Header: header, Body: body}, made, r.Header)
+		made.vary, made.cookies, made.age = httpcache.Vary(merged), unreplayedCookies(merged, header), httpcache.Age(merged)
+		run.store(ctx, &result{Status: response.StatusCode, Header: header, Body: body}, made, s.request.Header)
 	}
 	response.Header.Add(cacheStatus, missStatus(m, o, run.refusal))
 	return response, nil
@@ -83,7 +96,7 @@ func (t *transport) read(response *http.Response, run *run) ([]byte, error) {
 		return nil, nil
 	}
 	config := t.policy.config
-	if err := config.unfit(response.StatusCode, response.Header, true); err != nil {
+	if err := config.unfit(response.StatusCode, httpcache.Canonical(response.Header), true); err != nil {
 		return nil, err
 	}
 	body, whole, err := httpcache.ReadAhead(&response.Body, config.MaxResponseBytes)

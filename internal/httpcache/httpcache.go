@@ -5,7 +5,6 @@ package httpcache
 import (
 	"iter"
 	"net/http"
-	"slices"
 	"strings"
 )
 
@@ -21,51 +20,6 @@ func Elements(values []string) iter.Seq[string] {
 		}
 	}
 }
-
-// Shareable reports whether a response is fit for clients other than the one that asked.
-func Shareable(status int, header http.Header) bool {
-	switch status {
-	case http.StatusUnauthorized, http.StatusForbidden, http.StatusProxyAuthRequired, http.StatusTooManyRequests:
-		return false
-	}
-	for directive := range Elements(header["Cache-Control"]) {
-		name, _, _ := strings.Cut(directive, "=")
-		if strings.EqualFold(name, "private") || strings.EqualFold(name, "no-store") {
-			return false
-		}
-	}
-	return status < http.StatusInternalServerError
-}
-
-// Whole reports whether a response with that status stands for the resource, and not for one exchange's
-// conditions, range or failings.
-func Whole(status int) bool {
-	switch status {
-	case http.StatusPartialContent, http.StatusNotModified, http.StatusBadRequest, http.StatusNotAcceptable,
-		http.StatusRequestTimeout, http.StatusLengthRequired, http.StatusPreconditionFailed,
-		http.StatusRequestEntityTooLarge, http.StatusRequestURITooLong, http.StatusUnsupportedMediaType,
-		http.StatusRequestedRangeNotSatisfiable, http.StatusExpectationFailed, http.StatusMisdirectedRequest:
-		return false
-	}
-	return status >= http.StatusOK
-}
-
-// Vary returns the canonical names of the request headers that a response depends on. An encoded
-// response depends on Accept-Encoding whether or not it says so.
-func Vary(header http.Header) (names []string) {
-	for name := range Elements(header["Vary"]) {
-		names = append(names, http.CanonicalHeaderKey(name))
-	}
-	if len(header["Content-Encoding"]) > 0 {
-		names = append(names, "Accept-Encoding")
-	}
-	return names
-}
-
-var hopByHop = []string{"Connection", "Keep-Alive", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade"}
-
-// HopByHop reports whether the response header with that name concerns one connection only.
-func HopByHop(name string) bool { return slices.Contains(hopByHop, name) }
 
 // NotModified reports whether the client already has the 200 response with that header.
 func NotModified(r *http.Request, response http.Header) bool {
