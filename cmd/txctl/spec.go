@@ -13,12 +13,44 @@ import (
 )
 
 func newSpecCommand() *cobra.Command {
-	var config cachespec.Config
-	spec := &cobra.Command{Use: "spec", Short: "Check a cachespec.xml, or see what it does with a request"}
-	spec.PersistentFlags().StringVar(&config.ContextRoot, "context-root", "", "the `path` to which the names of pages are relative")
-	spec.PersistentFlags().StringToStringVar(&config.Servlets, "servlet", nil, "a URL `pattern=class`, for entries that name a class")
-	spec.AddCommand(newSpecCheckCommand(&config), newSpecExplainCommand(&config))
+	var program specProgram
+	spec := &cobra.Command{Use: "spec", Short: "Check a cachespec.xml, or see what it does with a request or a command"}
+	flags := spec.PersistentFlags()
+	flags.StringVar(&program.contextRoot, "context-root", "", "the `path` to which the names of pages are relative")
+	flags.StringToStringVar(&program.servlets, "servlet", nil, "a URL `pattern=class`, for entries that name a class")
+	flags.StringArrayVar(&program.attributes, "attribute", nil, "a request attribute that the program sets, as `name[=value]`; without a value, this request lacks it")
+	flags.StringArrayVar(&program.session, "session", nil, "a session value that the program can read, as `name[=value]`; without a value, this request lacks it")
+	flags.StringVar(&program.sessionID, "session-id", "", "the session's `id`, if the program has sessions; empty for a request without one")
+	spec.AddCommand(newSpecCheckCommand(&program), newSpecExplainCommand(&program))
 	return spec
+}
+
+// specProgram is what the flags say of the program that applies the policy. Both commands take their Config
+// from it, so that they judge a rule alike.
+type specProgram struct {
+	contextRoot, sessionID string
+	servlets               map[string]string
+	attributes, session    []string
+}
+
+func (p *specProgram) config(cmd *cobra.Command) cachespec.Config {
+	config := cachespec.Config{ContextRoot: p.contextRoot, Servlets: p.servlets, Attributes: []string{}}
+	for _, pair := range p.attributes {
+		name, _, _ := strings.Cut(pair, "=")
+		config.Attributes = append(config.Attributes, name)
+	}
+	if len(p.session) == 0 && !cmd.Flags().Changed("session-id") {
+		return config
+	}
+	session := map[string]any{}
+	for _, pair := range p.session {
+		if name, value, ok := strings.Cut(pair, "="); ok {
+			session[name] = value
+		}
+	}
+	config.Session = func(_ *http.Request, name string) any { return session[name] }
+	config.SessionID = func(*http.Request) string { return p.sessionID }
+	return config
 }
 
 // printSpec is emit for commands that need none of the shared flags but --json.
@@ -34,15 +66,16 @@ type specReport struct {
 	Invalidations int                 `json:"invalidations"`
 	Errors        []cachespec.Problem `json:"errors"`
 	Warnings      []cachespec.Problem `json:"warnings"`
+	PostRules     []cachespec.Problem `json:"postRules,omitempty"`
 }
 
-func newSpecCheckCommand(config *cachespec.Config) *cobra.Command {
+func newSpecCheckCommand(program *specProgram) *cobra.Command {
 	return &cobra.Command{
 		Use:   "check FILE...",
-		Short: "Report errors and warnings; only errors fail",
+		Short: "Report errors, warnings and the rules that answer POSTs; only errors fail",
 		Args:  cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			report := checkSpec(paths, *config)
+			report := checkSpec(paths, program.config(cmd))
 			if err := printSpec(cmd, report); err != nil || len(report.Errors) == 0 {
 				return err
 			}
@@ -65,6 +98,9 @@ func checkSpec(paths []string, config cachespec.Config) specReport {
 		warnings, err = cachespec.Check(spec, config)
 		report.Warnings = append(report.Warnings, warnings...)
 	}
+	if err == nil {
+		report.PostRules, err = cachespec.PostRules(spec, config)
+	}
 	if refusal, ok := errors.AsType[*cachespec.Error](err); ok {
 		report.Errors = refusal.Problems
 	} else if err != nil {
@@ -80,34 +116,33 @@ func (r specReport) print(p *printer) {
 	for _, problem := range r.Warnings {
 		p.line("warning: %s", problem)
 	}
+	for _, rule := range r.PostRules {
+		p.line("note: %s", rule)
+	}
 	if len(r.Errors) == 0 {
 		p.line("entries: %d, cache ids: %d, dependency ids: %d, invalidations: %d, warnings: %d",
 			r.Entries, r.CacheIDs, r.DependencyIDs, r.Invalidations, len(r.Warnings))
 	}
 }
 
-// specRequest is the request to explain, as the flags give it.
-type specRequest struct {
-	method, data, sessionID      string
-	headers, attributes, session []string
+// specCall is the request or command to explain, as the flags give it.
+type specCall struct {
+	method, data    string
+	headers, fields []string
 }
 
-func newSpecExplainCommand(config *cachespec.Config) *cobra.Command {
-	var request specRequest
+func newSpecExplainCommand(program *specProgram) *cobra.Command {
+	var call specCall
 	explain := &cobra.Command{
-		Use:   "explain FILE URL",
-		Short: "Show which rule a request matches, why earlier ones do not, and its ids",
-		Args:  cobra.ExactArgs(2),
+		Use:   "explain FILE... URL|COMMAND",
+		Short: "Show which rule a request or command matches, why earlier ones do not, and its ids",
+		Args:  cobra.MinimumNArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			spec, err := cachespec.Load(args[0])
+			spec, err := cachespec.Load(args[:len(args)-1]...)
 			if err != nil {
 				return err
 			}
-			r, err := request.build(args[1], config)
-			if err != nil {
-				return err
-			}
-			x, err := cachespec.Explain(spec, *config, r)
+			x, err := call.explain(spec, program.config(cmd), args[len(args)-1], program.attributes)
 			if err != nil {
 				return err
 			}
@@ -115,45 +150,52 @@ func newSpecExplainCommand(config *cachespec.Config) *cobra.Command {
 		},
 	}
 	flags := explain.Flags()
-	flags.StringVar(&request.method, "method", "", "the request's method (default GET, or with --data POST)")
-	flags.StringVar(&request.data, "data", "", "the request's body, which is a form unless a Content-Type says otherwise")
-	flags.StringArrayVar(&request.headers, "header", nil, "a request header, as `'Name: value'`")
-	flags.StringArrayVar(&request.attributes, "attribute", nil, "a request attribute, as `name=value`")
-	flags.StringArrayVar(&request.session, "session", nil, "a session value, as `name=value`")
-	flags.StringVar(&request.sessionID, "session-id", "", "the session's `id`")
+	flags.StringVar(&call.method, "method", "", "the request's method (default GET, or with --data POST)")
+	flags.StringVar(&call.data, "data", "", "the request's body, which is a form unless a Content-Type says otherwise")
+	flags.StringArrayVar(&call.headers, "header", nil, "a request header, as `'Name: value'`")
+	flags.StringArrayVar(&call.fields, "field", nil, "a method or field of the command or its result, as `name=value`; dots nest, and repeats make a list")
 	return explain
 }
 
-// build returns the request, and gives config its session.
-func (s specRequest) build(target string, config *cachespec.Config) (*http.Request, error) {
+func (s specCall) explain(spec *cachespec.Spec, config cachespec.Config, target string, attributes []string) (*cachespec.Explanation, error) {
+	if entry := commandEntry(spec, target); entry != nil {
+		command, err := commandOf(entry, s.fields)
+		if err != nil {
+			return nil, err
+		}
+		return cachespec.ExplainCommand(spec, config, target, command, nil)
+	}
+	if len(s.fields) > 0 {
+		return nil, usagef("--field is for a command, and no command entry is named %q", target)
+	}
+	r, err := s.request(target)
+	if err != nil {
+		return nil, err
+	}
+	for _, pair := range attributes {
+		if name, value, ok := strings.Cut(pair, "="); ok {
+			r = cachespec.SetAttribute(r, name, value)
+		}
+	}
+	return cachespec.Explain(spec, config, r)
+}
+
+func (s specCall) request(target string) (*http.Request, error) {
 	method := http.MethodGet
 	if s.data != "" {
 		method = http.MethodPost
 	}
 	r, err := http.NewRequest(strings.ToUpper(cmp.Or(s.method, method)), target, strings.NewReader(s.data))
 	if err != nil || r.URL.Host == "" && !strings.HasPrefix(r.URL.Path, "/") {
-		return nil, errors.Join(usagef("cannot make a request for %q; give a URL such as http://host/path?id=1, or a path", target), err)
+		return nil, errors.Join(usagef("cannot make a request for %q; give a URL such as http://host/path?id=1, a path, or the name of a command entry", target), err)
 	}
-	session := map[string]any{}
-	config.Session = func(_ *http.Request, name string) any { return session[name] }
-	config.SessionID = func(*http.Request) string { return s.sessionID }
-
-	for _, flag := range []struct {
-		name, separator string
-		pairs           []string
-		set             func(name, value string)
-	}{
-		{"header", ":", s.headers, func(name, value string) { r.Header.Add(name, strings.TrimSpace(value)) }},
-		{"attribute", "=", s.attributes, func(name, value string) { r = cachespec.SetAttribute(r, name, value) }},
-		{"session", "=", s.session, func(name, value string) { session[name] = value }},
-	} {
-		for _, pair := range flag.pairs {
-			name, value, ok := strings.Cut(pair, flag.separator)
-			if !ok {
-				return nil, usagef("--%s %q has no value; write name%svalue", flag.name, pair, flag.separator)
-			}
-			flag.set(name, value)
+	r.URL.Path = cmp.Or(r.URL.Path, "/")
+	for _, line := range s.headers {
+		name, value, ok := strings.Cut(line, ":")
+		if !ok {
+			return nil, usagef("--header %q has no value; write name:value", line)
 		}
+		r.Header.Add(name, strings.TrimSpace(value))
 	}
 	if s.data != "" && r.Header.Get("Content-Type") == "" {
 		r.Header.Set("Content-Type", "application/x-www-form-urlencoded")

@@ -72,3 +72,49 @@ cached: priority 3, timeout 10m0s
 	_, err = runSpec("explain", librarySpec, "/book", "--header", "Cookie")
 	assert.ErrorContains(t, err, "write name:value")
 }
+
+func TestSpecCheckNamesTheRulesThatAnswerPosts(t *testing.T) {
+	path := writeSpec(t, `<class>servlet</class><name>/find</name><cache-id><component type="parameter" id="q"/></cache-id>
+		<cache-id><component type="requestType"/></cache-id>`)
+	out, err := runSpec("check", path)
+	require.NoError(t, err)
+	assert.Equal(t, "note: "+path+":3: rule 2 of /find answers POST from the cache, since it has a requestType component\n"+
+		"entries: 1, cache ids: 2, dependency ids: 0, invalidations: 0, warnings: 0\n", out)
+	out, err = runSpec("check", path, "--json")
+	require.NoError(t, err)
+	assert.Contains(t, out, `"postRules"`)
+}
+
+func TestSpecCheckAndExplainAgree(t *testing.T) {
+	for kind, flag := range map[string]string{"session": "--session=user", "sessionId": "--session-id=", "attribute": "--attribute=user"} {
+		path := writeSpec(t, `<class>servlet</class><name>/a</name><cache-id><component type="`+kind+`" id="user"/></cache-id><cache-id/>`)
+		for flags, works := range map[string]bool{"--context-root=": false, flag: true} {
+			checked, err := runSpec("check", path, flags)
+			require.NoError(t, err)
+			explained, err := runSpec("explain", librarySpec, path, "/a", flags)
+			require.NoError(t, err)
+			assert.Equal(t, !works, strings.Contains(checked, "warning: "), checked)
+			assert.Equal(t, !works, strings.Contains(explained, "not cached: "), explained)
+		}
+	}
+}
+
+func TestSpecExplainsACommand(t *testing.T) {
+	path := writeSpec(t, `<class>command</class><name>shop.Move.class</name>
+		<cache-id><component type="method" id="getShelf"><method>getLabel</method></component></cache-id>
+		<invalidation>item<component type="method" id="getItemIds" multipleIDs="true"/></invalidation>`)
+	out, err := runSpec("explain", path, "shop.Move", "--field", "Shelf.Label=top", "--field", "ItemIDs=1", "--field", "getItemIds=2")
+	require.NoError(t, err)
+	assert.Equal(t, `entry: shop.Move (command)
+rule 1, line 3: matches
+cache id: "shop.Move:getShelf=top"
+invalidates: "item:1"
+invalidates: "item:1,2"
+invalidates: "item:2"
+cached: priority 1
+`, out)
+	_, err = runSpec("explain", path, "shop.Move", "--field", "Colour=red")
+	assert.ErrorContains(t, err, `which reads ["getItemIds" "getShelf.getLabel"]`)
+	_, err = runSpec("explain", path, "shop.Other", "--field", "Colour=red")
+	assert.ErrorContains(t, err, "no command entry is named")
+}
