@@ -2,7 +2,9 @@ package cachespec
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"reflect"
 	"slices"
 	"strconv"
@@ -26,6 +28,9 @@ func Command[C, R any](p *Policy, name string, execute func(context.Context, C) 
 	c := &command[C, R]{policy: p, name: className(name), execute: execute}
 	if c.codec, c.codecErr = codec.For[R](); c.codecErr == nil {
 		c.shape = strconv.FormatUint(c.codec.Fingerprint(), 16)
+		if layout := c.codec.Layout(); layout != 0 {
+			c.shape += "." + strconv.FormatUint(layout, 16)
+		}
 	}
 	if err := p.adopt(c.check); err != nil {
 		return nil, err
@@ -142,12 +147,12 @@ func (c *command[C, R]) fetch(ctx context.Context, s *subject, e *entry, input C
 		}
 		return output, err
 	}
-	encoded, err := c.codec.Append(nil, output)
+	encoded, err := c.codec.AppendWithin(nil, output, int(min(c.policy.config.MaxResponseBytes, math.MaxInt32)))
 	switch {
+	case errors.Is(err, codec.ErrTooLarge):
+		run.refuse(errTooLarge)
 	case err != nil:
 		run.refuse(c.policy.unavailable(ctx, err))
-	case int64(len(encoded)) > c.policy.config.MaxResponseBytes:
-		run.refuse(errTooLarge)
 	default:
 		t.vary = nil
 		run.store(ctx, &result{Body: encoded}, t, nil)

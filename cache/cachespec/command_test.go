@@ -171,3 +171,19 @@ func TestACommandMustFitItsEntry(t *testing.T) {
 	assert.ErrorContains(t, s.policy.Reload(t.Context(), parse(t, entry("command", "Find", cacheID(component("field", "colour"))))), "colour")
 	assert.True(t, repeats(func() int64 { return s.runOf(find, query{}) }))
 }
+
+func TestAResultOverTheLimitIsReturnedAndNotStored(t *testing.T) {
+	s := newSite(t, cachespec.Config{MaxResponseBytes: 100}, entry("command", "Pad", cacheID(itemID)))
+	pad, err := cachespec.Command(s.policy, "Pad", func(_ context.Context, q query) (string, error) {
+		return fmt.Sprintf("%*d", q.ItemID, s.runs.Add(1)), nil
+	})
+	require.NoError(t, err)
+	for width, stored := range map[int]bool{50: true, 150: false} {
+		assert.Equal(t, stored, repeats(func() string {
+			text, err := pad(t.Context(), query{ItemID: width})
+			require.NoError(t, err)
+			require.Len(t, text, width)
+			return text
+		}))
+	}
+}

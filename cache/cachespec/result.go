@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xacache/xacache/internal/httpcache"
+	"github.com/xacache/xacache/internal/mvcc"
 )
 
 // result is what the caches hold: a response, or a command's encoded result in Body. It never changes once
@@ -89,7 +90,7 @@ func (r *result) size() int {
 		size += len(h.Target) + perItem*(1+len(h.Attributes))
 	}
 	for _, id := range r.IDs {
-		size += perItem + len(id)
+		size += mvcc.TagOverhead + len(id)
 	}
 	return size
 }
