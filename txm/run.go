@@ -207,7 +207,7 @@ func (t *Transaction) runNested(ctx context.Context, options *Options, fn func(c
 			err = joinErrors(err, closeErr)
 		}
 	}()
-	err = fn(ctx)
+	err = fn(context.WithValue(ctx, nestedKey{}, savepoint))
 	undo = options.rollsBack(err)
 	return err
 }

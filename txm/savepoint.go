@@ -1,10 +1,12 @@
 package txm
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
+	"github.com/xacache/xacache/internal/goroutine"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/settle"
 	"github.com/xacache/xacache/xa"
@@ -22,12 +24,26 @@ type savepoint struct {
 	number int
 	// registered is how many synchronizations of each kind there were.
 	registered [2]int
+
+	// The rest is under the transaction's mutex.
+	setter actor
+	// actors are those who have worked while it was the innermost, or under one that was released into it.
+	actors []actor
+	// overtaken says that it was closed together with an earlier savepoint of another goroutine.
+	overtaken bool
 }
 
 // Savepoint marks the present state of every branch, including those that start later. [Nested] is the
 // same thing in the form of a function.
 //
-// A rollback to it undoes the work of every goroutine that shares the transaction.
+// A rollback to it undoes the work of every goroutine that shares the transaction. If that includes a write
+// which was not made under the savepoint, the rollback fails and dooms the transaction. A write is under it if it:
+//   - comes from the goroutine that set the savepoint, or the one that rolls back to it;
+//   - carries the context that [Nested] gave its function; or
+//   - goes through the sql.Tx or pgx.Tx that stands for the savepoint.
+//
+// A goroutine that one of those two started, and that sets no savepoint itself, may or may not be working under
+// it. Its writes are undone with one warning in the log, unless [Config.RefuseMisuse] is set.
 func (t *Transaction) Savepoint(ctx context.Context) (xa.Savepoint, error) {
 	s, err := t.savepoint(ctx)
 	if err != nil {
@@ -37,11 +53,13 @@ func (t *Transaction) Savepoint(ctx context.Context) (xa.Savepoint, error) {
 }
 
 func (t *Transaction) savepoint(ctx context.Context) (*savepoint, error) {
-	s := &savepoint{tx: t}
+	s := &savepoint{tx: t, setter: currentActor(true)}
 	return s, t.changeSavepoints(ctx, func(x *extras) error {
 		if len(x.savepoints) >= maxSavepoints {
 			return fmt.Errorf("txm: %d savepoints are open, which is the limit; release those that are done with", maxSavepoints)
 		}
+		t.savepointEpoch.CompareAndSwap(0, 1)
+		s.setter.scope = t.scopeLocked(ctx)
 		x.savepoints = append(x.savepoints, s)
 		x.savepointsMade++
 		s.depth, s.number = len(x.savepoints), x.savepointsMade
@@ -54,11 +72,16 @@ func (t *Transaction) savepoint(ctx context.Context) (*savepoint, error) {
 
 func (s *savepoint) Rollback(ctx context.Context) error {
 	t := s.tx
+	caller, _ := goroutine.Current()
 	return t.changeSavepoints(ctx, func(x *extras) error {
 		if !s.openIn(x) {
+			if s.overtaken {
+				t.markRollbackLocked(errOverlap, 0) // the caller takes its work to be undone, and it may still be there
+			}
 			return errSavepointClosed
 		}
-		x.savepoints = x.savepoints[:s.depth]
+		x.closeSavepointsAbove(s)
+		x.undoing = rollback{s, caller}
 		for kind := range x.synchronizations {
 			x.synchronizations[kind].undoFrom(s.registered[kind])
 		}
@@ -75,7 +98,8 @@ func (s *savepoint) Release(ctx context.Context) error {
 		if !s.openIn(x) {
 			return errSavepointClosed
 		}
-		x.savepoints = x.savepoints[:s.depth-1]
+		x.closeSavepointsAbove(s)
+		x.closeInnermostSavepoint()
 		return nil
 	}, s, releaseSavepoint)
 }
@@ -153,6 +177,9 @@ func (t *Transaction) changeSavepoints(ctx context.Context, change func(*extras)
 			t.SetRollbackOnly(err)
 			break
 		}
+	}
+	if call.undoes {
+		err = cmp.Or(err, t.enforce(t.checkRollback()))
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime/debug"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/xa"
 )
 
@@ -58,6 +59,16 @@ func (s *synchronizations) undoFrom(first int) {
 
 // Register adds a synchronization. It fails once the transaction accepts no more work.
 func (t *Transaction) Register(s Synchronization) error {
+	return t.registerFor(context.Background(), s)
+}
+
+// registerFor counts the registration as a write of the caller, since a rollback to a savepoint can lose it.
+func (t *Transaction) registerFor(ctx context.Context, s Synchronization) error {
+	defer participant.BeginWrite(ctx, (*resourceView)(t)).End()
+	return t.register(s)
+}
+
+func (t *Transaction) register(s Synchronization) error {
 	t.checkInterrupted()
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -90,7 +101,7 @@ func registerAfter(ctx context.Context, wanted Status, fn func(context.Context))
 	if t == nil {
 		return xa.ErrNoTransaction
 	}
-	return t.Register(Synchronization{After: func(ctx context.Context, outcome Status) {
+	return t.registerFor(ctx, Synchronization{After: func(ctx context.Context, outcome Status) {
 		if outcome == wanted {
 			fn(ctx)
 		}

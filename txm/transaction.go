@@ -28,7 +28,9 @@ type Transaction struct {
 	owned    bool         // by Run
 	deadline atomic.Int64 // since the registry's epoch
 	status   atomic.Uint32
-	traced   atomic.Pointer[telemetry.Trace] // nil while nobody listens
+	// savepointEpoch is participant.SavepointChecker's. It changes under mu.
+	savepointEpoch atomic.Uint32
+	traced         atomic.Pointer[telemetry.Trace] // nil while nobody listens
 
 	older, newer *Transaction // under the registry's mutex
 
@@ -56,6 +58,7 @@ type extras struct {
 	doomSince          int           // a rollback to the savepoint with this number, or an earlier one, lifts the doom
 	savepointTurn      chan struct{} // its token orders savepoint operations, and new remote branches
 	changingSavepoints bool          // only some branches have followed the last change
+	undoing, undone    rollback      // the latest to have begun, and to have ended
 
 	synchronizations [2]synchronizations // ordinary, interposed
 	scoped           []*scopedValue
@@ -268,7 +271,7 @@ func (v *resourceView) Branches() int {
 
 // WhenFinished implements participant.Finisher.
 func (v *resourceView) WhenFinished(fn func()) error {
-	return v.tx().Register(Synchronization{After: func(context.Context, Status) { fn() }, Interposed: true})
+	return v.tx().register(Synchronization{After: func(context.Context, Status) { fn() }, Interposed: true})
 }
 
 func (v *resourceView) Done() <-chan struct{} {
