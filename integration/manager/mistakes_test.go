@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -129,28 +130,21 @@ func TestRequiresNewExhaustsThePool(t *testing.T) {
 func TestQueryWhileRowsAreOpen(t *testing.T) {
 	t.Parallel()
 	b := newBank(t, setup{connections: 1})
-	err := b.tm.Run(t.Context(), func(ctx context.Context) error {
-		rows, err := b.db.Query(ctx, `select id from account`)
-		require.NoError(t, err)
-		defer rows.Close()
-		require.True(t, rows.Next())
-		ctx, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
-		defer cancel()
-		return b.set(ctx, 1, 1)
-	})
-	assert.ErrorContains(t, err, "results are still open")
+	require.NoError(t, b.tm.Run(t.Context(), func(ctx context.Context) error {
+		rows, _ := b.db.Query(ctx, `select id from account where id <= 2`)
+		var id int
+		_, err := pgx.ForEachRow(rows, []any{&id}, func() error { return b.set(ctx, id, id) })
+		return err
+	}))
+	b.expect(1, 2)
 
-	err = b.tm.Run(t.Context(), func(ctx context.Context) error {
-		require.NoError(t, b.set(ctx, 1, 1))
+	require.NoError(t, b.tm.Run(t.Context(), func(ctx context.Context) error {
+		require.NoError(t, b.set(ctx, 1, 3))
 		rows, err := b.db.Query(ctx, `select id from account`)
 		t.Cleanup(rows.Close)
 		return err
-	})
-	assert.ErrorIs(t, err, xa.ErrRolledBack)
-	assert.ErrorContains(t, err, "results are still open")
-
-	require.NoError(t, b.tm.Run(t.Context(), b.setting(2, 2)))
-	b.expect(before, 2)
+	}))
+	b.expect(3, 2)
 }
 
 func TestAnotherManagersTransaction(t *testing.T) {

@@ -2,29 +2,25 @@
 // the XA state, the rule of one caller at a time, and savepoint commands that arrive as text.
 //
 // Whoever uses a branch's connection holds the branch's turn. A rollback does not queue for the turn
-// behind the application: it revokes the branch, and interrupts whatever the holder is using.
+// behind the application: it revokes the branch, and interrupts whatever the holder is using. Nor do open
+// results keep others from the turn: they move into memory when someone needs it.
 package sqlbranch
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/goroutine"
 	"github.com/xacache/xacache/internal/xastate"
 	"github.com/xacache/xacache/xa"
 )
 
-// abandonedAfter is how long open results may lie unread before the manager stops waiting for them.
-const abandonedAfter = 200 * time.Millisecond
-
-var (
-	errResultsOpen = errors.New("an earlier query's results are still open on the transaction's connection; " +
-		"close its Rows or BatchResults, or Scan its Row, first")
-	errRevoked = &xa.Error{Code: xa.RolledBack, Err: errors.New("the branch has been rolled back, or its database closed")}
-)
+var errRevoked = &xa.Error{Code: xa.RolledBack, Err: errors.New("the branch has been rolled back, or its database closed")}
 
 // Interrupter is something that the holder of the turn may be blocked on.
 type Interrupter interface {
@@ -49,18 +45,27 @@ type Branch struct {
 	pause   atomic.Uint64 // not zero while the holder has results open and is not reading them
 	pauses  uint64        // the holder's count, which makes each pause differ from the last
 
+	buffered       atomic.Int64 // bytes of unread rows in memory
+	pendingBatches atomic.Int32
+	// Decoding is held while a row is decoded. Buffered and live rows share the connection's codecs, which keep state.
+	Decoding sync.Mutex
+
 	mu      sync.Mutex
 	state   xastate.State
 	holder  holder
 	using   Interrupter
 	changed chan struct{} // made by a waiter; closed when holder or state changes
+
+	// These belong to the present holder.
+	open       *openResults
+	copySource goroutine.ID
 }
 
 func (b *Branch) shared() *Branch { return b }
 
 // Work takes the turn for a statement.
 func (b *Branch) Work(ctx context.Context) error {
-	err := b.take(ctx, application, false, b.state.CanWork)
+	err := b.take(ctx, waiter{as: application}, b.state.CanWork)
 	if err == nil || xa.CodeOf(err) != xa.ProtocolError {
 		return err
 	}
@@ -70,20 +75,33 @@ func (b *Branch) Work(ctx context.Context) error {
 	return fmt.Errorf("%w: %w", xa.ErrTxDone, err)
 }
 
-// Adjust takes the turn for a savepoint call.
+// Adjust takes the turn for a statement of ours that precedes the vote.
 func (b *Branch) Adjust(ctx context.Context) error {
-	return b.take(ctx, application, true, func() error {
-		if b.state <= xastate.Ended {
-			return nil
-		}
-		return b.canVoteLocked()
-	})
+	return b.take(ctx, waiter{as: application, manager: true, commits: true}, b.canAdjustLocked)
+}
+
+// AdjustSavepoints takes the turn for a savepoint call.
+func (b *Branch) AdjustSavepoints(ctx context.Context) error {
+	return b.take(ctx, waiter{as: application, manager: true}, b.canAdjustLocked)
+}
+
+func (b *Branch) canAdjustLocked() error {
+	if b.state <= xastate.Ended {
+		return nil
+	}
+	return b.canVoteLocked()
 }
 
 // Vote takes the turn for a prepare or a one-phase commit. An error that matches xa.ErrRolledBack is a
 // no vote, after which the caller must roll the branch back.
 func (b *Branch) Vote(ctx context.Context) error {
-	return b.take(ctx, completion, true, b.canVoteLocked)
+	return b.take(ctx, waiter{as: completion, manager: true, commits: true}, func() error {
+		err := b.canVoteLocked()
+		if err == nil && b.holder == nobody && b.pendingBatches.Load() > 0 {
+			return errCallbacksPending
+		}
+		return err
+	})
 }
 
 func (b *Branch) canVoteLocked() error {
@@ -96,8 +114,8 @@ func (b *Branch) canVoteLocked() error {
 	return b.state.CanVote()
 }
 
-// take waits for the turn. The manager's calls do not wait for results that nobody is reading.
-func (b *Branch) take(ctx context.Context, as holder, manager bool, allowedLocked func() error) error {
+// take waits for the turn.
+func (b *Branch) take(ctx context.Context, w waiter, allowedLocked func() error) error {
 	for {
 		b.mu.Lock()
 		if err := allowedLocked(); err != nil {
@@ -105,18 +123,21 @@ func (b *Branch) take(ctx context.Context, as holder, manager bool, allowedLocke
 			return err
 		}
 		if b.holder == nobody {
-			b.holder = as
+			b.holder = w.as
 			b.mu.Unlock()
 			return nil
 		}
+		limit, err := b.makeWayLocked(&w)
 		changed := b.changedLocked()
 		b.mu.Unlock()
 
-		err := b.wait(ctx, changed, manager)
-		if err == nil && !manager {
+		if err == nil {
+			err = b.wait(ctx, &w, changed, limit)
+		}
+		if err == nil && !w.manager {
 			err = b.Tx.Err()
 		}
-		if err != nil && as == completion {
+		if err != nil && w.as == completion {
 			return &xa.Error{Code: xa.RolledBack, Err: err}
 		}
 		if err != nil {
@@ -125,21 +146,23 @@ func (b *Branch) take(ctx context.Context, as holder, manager bool, allowedLocke
 	}
 }
 
-func (b *Branch) wait(ctx context.Context, changed <-chan struct{}, manager bool) error {
-	var patience <-chan time.Time
-	if manager {
-		patience = time.After(abandonedAfter)
+func (b *Branch) wait(ctx context.Context, w *waiter, changed <-chan struct{}, limit time.Duration) error {
+	var expired <-chan time.Time
+	if limit > 0 {
+		expired = time.After(limit)
 	}
 	pause := b.pause.Load()
+	wasRead := func() bool { return pause == 0 || pause != b.pause.Load() }
 	var err error
 	select {
-	case <-patience:
-		if pause != 0 && pause == b.pause.Load() {
-			return errResultsOpen
-		}
+	case <-expired:
+		w.unread = !wasRead()
+		w.readerSeen = w.readerSeen || w.full && !w.unread
 		return nil
 	case <-changed:
 		if !b.revoked.Load() {
+			w.unread = false
+			w.readerSeen = w.readerSeen || w.full && wasRead()
 			return nil
 		}
 		err = b.Ended()
@@ -148,7 +171,7 @@ func (b *Branch) wait(ctx context.Context, changed <-chan struct{}, manager bool
 	case <-ctx.Done():
 		err = ctx.Err()
 	}
-	if pause != 0 || b.pause.Load() != 0 {
+	if w.open != nil {
 		return fmt.Errorf("%w: %w", err, errResultsOpen)
 	}
 	return fmt.Errorf("%w: while waiting for another statement on the transaction's connection", err)
@@ -161,15 +184,6 @@ func (b *Branch) Using(what Interrupter) bool {
 	b.using = what
 	return !b.revoked.Load()
 }
-
-// Pause says that the holder has returned to the application with results open.
-func (b *Branch) Pause() {
-	b.pauses++
-	b.pause.Store(b.pauses)
-}
-
-// Resume says that the holder is reading its results.
-func (b *Branch) Resume() { b.pause.Store(0) }
 
 // Revoked reports whether the branch has been rolled back.
 func (b *Branch) Revoked() bool { return b.revoked.Load() }
@@ -188,7 +202,7 @@ func (b *Branch) Yield() (revoked bool) {
 	b.Resume()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.holder = nobody
+	b.holder, b.open, b.copySource = nobody, nil, 0
 	b.wakeLocked()
 	return b.revoked.Load()
 }
@@ -263,4 +277,13 @@ func (b *Branch) wakeLocked() {
 		close(b.changed)
 		b.changed = nil
 	}
+}
+
+// SameTransaction reports whether a and b are one transaction, or both nil. Another manager's may be of a type
+// that cannot be compared.
+func SameTransaction(a, b xa.Transaction) bool {
+	if a == nil || b == nil || reflect.ValueOf(a).Comparable() {
+		return a == b
+	}
+	return a.ID() == b.ID()
 }

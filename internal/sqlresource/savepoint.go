@@ -53,7 +53,7 @@ func (r *Resource) atSavepoint(ctx context.Context, xid xa.Xid, depth, beyond in
 	if err != nil {
 		return err
 	}
-	if err := b.Adjust(ctx); err != nil {
+	if err := b.AdjustSavepoints(ctx); err != nil {
 		return err
 	}
 	if depth < 1 || depth > b.Depth+beyond {

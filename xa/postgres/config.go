@@ -56,10 +56,11 @@ type Config struct {
 	// By default those use up to four connections that the DB opens with the pool's configuration.
 	Direct *pgxpool.Pool
 
-	// RefuseMisuse turns the warnings about uses that can break a promise into errors.
+	// RefuseMisuse refuses a call with a transaction's context on a pgx.Tx that [DB.Begin] began outside that
+	// transaction, and dooms the transaction. By default the call runs in the pgx.Tx, with a warning.
 	RefuseMisuse bool
 
-	// Logger hears those warnings, once each. The default is slog.Default.
+	// Logger hears that warning, once. The default is slog.Default.
 	Logger *slog.Logger
 }
 

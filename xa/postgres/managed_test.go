@@ -190,18 +190,6 @@ func TestRequiresNewOnAnExhaustedPool(t *testing.T) {
 	assert.Equal(t, 1, f.balance(1))
 }
 
-func TestQueryInsideARowsLoopEndsWithTheTimeout(t *testing.T) {
-	f := newFixture(t)
-	err := manage(t, f).RunWith(t.Context(), txm.Options{Timeout: time.Second}, func(ctx context.Context) error {
-		rows, _ := f.db.Query(ctx, "select id from account for update")
-		_, err := pgx.ForEachRow(rows, []any{new(int)}, func() error { return ways["Exec"](ctx, f.db, increment) })
-		return err
-	})
-	assert.ErrorIs(t, err, xa.ErrTimeout)
-	assert.ErrorContains(t, err, "still open")
-	f.requireUnlocked(1)
-}
-
 func TestCancellationFreesLocksAndStopsLaterWork(t *testing.T) {
 	f := newFixture(t)
 	tm := manage(t, f)

@@ -8,11 +8,13 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqltext"
 	"github.com/xacache/xacache/xa"
 )
 
-// Begin starts a plain pgx transaction if the context carries no transaction.
+// Begin starts a plain pgx transaction if the context carries no transaction. That never joins one, so
+// a call on it with a transaction's context is a misuse; see [Config.RefuseMisuse].
 //
 // Otherwise it sets a savepoint of the whole transaction: the result's Rollback also undoes what the
 // caches and other resources did since, and its Commit keeps the work for the transaction's own commit.
@@ -21,7 +23,7 @@ import (
 func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.Begin(ctx)
+		return db.watch(db.pool.Begin(ctx))
 	}
 	savepoint, err := tx.Savepoint(ctx)
 	if err != nil {
@@ -38,21 +40,25 @@ type nested struct {
 	closed    atomic.Bool
 }
 
-// bind returns a context that carries the transaction, or after Commit or Rollback one that has ended.
+// bind returns a context that carries the transaction, or one that refuses the call.
 func (n *nested) bind(ctx context.Context) context.Context {
 	if n.closed.Load() {
-		return xa.NewContext(ctx, closedTx{n.tx})
+		return xa.NewContext(ctx, refusingTx{n.tx, pgx.ErrTxClosed})
 	}
-	return xa.NewContext(ctx, n.tx)
+	if err := n.db.checkContext(ctx, n.tx); err != nil {
+		return xa.NewContext(ctx, refusingTx{n.tx, err})
+	}
+	return participant.ThroughHandle(xa.NewContext(ctx, n.tx), n.savepoint)
 }
 
-// closedTx refuses all work.
-type closedTx struct{ xa.Transaction }
-
-func (closedTx) Enlist(context.Context, xa.Resource) (xa.Xid, error) {
-	return xa.Xid{}, pgx.ErrTxClosed
+// refusingTx refuses all work.
+type refusingTx struct {
+	xa.Transaction
+	reason error
 }
-func (closedTx) Savepoint(context.Context) (xa.Savepoint, error) { return nil, pgx.ErrTxClosed }
+
+func (t refusingTx) Enlist(context.Context, xa.Resource) (xa.Xid, error) { return xa.Xid{}, t.reason }
+func (t refusingTx) Savepoint(context.Context) (xa.Savepoint, error)     { return nil, t.reason }
 
 func (n *nested) Begin(ctx context.Context) (pgx.Tx, error) { return n.db.Begin(n.bind(ctx)) }
 
@@ -107,13 +113,15 @@ func (n *nested) Prepare(ctx context.Context, name, sql string) (*pgconn.Stateme
 	return description, b.Leave(err)
 }
 
-// LargeObjects sets the one field of pgx's type, the transaction that it queries, since pgx offers other
+func (n *nested) LargeObjects() pgx.LargeObjects { return largeObjectsOn(n) }
+
+// largeObjectsOn sets the one field of pgx's type, the transaction that it queries, since pgx offers other
 // implementations of its Tx no way to.
-func (n *nested) LargeObjects() pgx.LargeObjects {
+func largeObjectsOn(tx pgx.Tx) pgx.LargeObjects {
 	var objects pgx.LargeObjects
 	for field, value := range reflect.ValueOf(&objects).Elem().Fields() {
 		if field.Type == reflect.TypeFor[pgx.Tx]() {
-			reflect.NewAt(field.Type, value.Addr().UnsafePointer()).Elem().Set(reflect.ValueOf(n))
+			reflect.NewAt(field.Type, value.Addr().UnsafePointer()).Elem().Set(reflect.ValueOf(tx))
 		}
 	}
 	return objects

@@ -3,11 +3,13 @@ package postgres
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgrules"
 	"github.com/xacache/xacache/internal/sqlbranch"
 	"github.com/xacache/xacache/internal/sqltext"
@@ -17,8 +19,8 @@ import (
 // Exec runs a statement, as [pgx.Conn.Exec] does, in the context's transaction if there is one.
 //
 // In a transaction, these rules hold for all the query methods:
-//   - Statements take turns. One that finds another running, or results still open, waits until its
-//     context or the transaction ends.
+//   - Statements take turns. One that finds another running waits for it. One that finds results still
+//     open has the rest of them read into memory first, up to 64 MiB in a transaction.
 //   - An error from the server dooms the transaction even if the caller ignores it, unless a rollback to
 //     a savepoint undoes it. A serialization failure or a deadlock matches [xa.ErrConflict].
 //   - SAVEPOINT, ROLLBACK TO and RELEASE, each sent by itself, act on all the transaction's resources.
@@ -49,7 +51,7 @@ func (db *DB) Exec(ctx context.Context, sql string, args ...any) (pgconn.Command
 }
 
 // Query runs a query, as [pgx.Conn.Query] does, in the context's transaction if there is one. The
-// transaction can neither run another statement nor commit until the rows are closed.
+// rows must be read before the transaction ends.
 func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
@@ -60,7 +62,7 @@ func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, err
 }
 
 // QueryRow runs a query, as [pgx.Conn.QueryRow] does, in the context's transaction if there is one. The
-// transaction can neither run another statement nor commit until the row is scanned.
+// row must be scanned before the transaction ends.
 func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
@@ -79,25 +81,31 @@ func (db *DB) query(ctx context.Context, tx xa.Transaction, sql string, args []a
 	if err != nil {
 		return &rows{closed: true, err: err}
 	}
-	result := &rows{branch: b, opened: opened}
+	r := &reply{branch: b, live: true, batch: opened}
+	var result *rows
 	if opened != nil {
-		return result.start(opened.Query())
+		result = r.open(opened.Query())
+	} else {
+		result = r.open(pgxOf(b).Query(ctx, sql, args...))
 	}
-	return result.start(pgxOf(b).Query(ctx, sql, args...))
+	if r.live {
+		b.Suspend(r)
+	}
+	return result
 }
 
 // SendBatch sends a batch, as [pgx.Conn.SendBatch] does, in the context's transaction if there is one.
-// The transaction can neither run another statement nor commit until the results are closed.
+// The results must be closed before the transaction ends. Callbacks may run statements of their own.
 func (db *DB) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
 		return db.pool.SendBatch(ctx, batch)
 	}
-	// The copies leave out what pgx notes in a query, which a failed first attempt would spoil.
+	// The copies leave out what pgx notes in a query, which a failed first attempt would spoil, and the callbacks.
 	queries := make([]pgx.QueuedQuery, batch.Len())
 	whole := sqltext.Statement{Kind: sqltext.Preamble}
 	for i, query := range batch.QueuedQueries {
-		queries[i] = pgx.QueuedQuery{SQL: query.SQL, Arguments: query.Arguments, Fn: query.Fn}
+		queries[i] = pgx.QueuedQuery{SQL: query.SQL, Arguments: query.Arguments}
 		if statement := sqltext.Classify(query.SQL); i == 0 {
 			whole = statement
 		} else {
@@ -109,10 +117,18 @@ func (db *DB) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults 
 		return pgx.FailedBatchResults(batch, err)
 	}
 	if results == nil {
-		results = pgxOf(b).SendBatch(ctx, batch)
+		results = pgxOf(b).SendBatch(ctx, batchOf(queries))
 	}
-	b.Pause()
-	return &batchResults{branch: b, inner: results, unread: queries}
+	r := &reply{branch: b, live: true, batch: results, isBatch: true, unopened: len(queries)}
+	return newBatchResults(r, slices.Clone(batch.QueuedQueries))
+}
+
+func batchOf(queries []pgx.QueuedQuery) *pgx.Batch {
+	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, len(queries))}
+	for i := range queries {
+		batch.QueuedQueries[i] = &queries[i]
+	}
+	return batch
 }
 
 // CopyFrom copies rows into a table, as [pgx.Conn.CopyFrom] does, in the context's transaction if there
@@ -126,11 +142,26 @@ func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []stri
 	if err != nil {
 		return 0, err
 	}
-	copied, err := pgxOf(b).CopyFrom(ctx, table, columns, source)
+	copied, err := pgxOf(b).CopyFrom(ctx, table, columns, &copySource{CopyFromSource: source, branch: b})
 	if copied > 0 {
 		b.ChangedRows()
 	}
 	return copied, b.Leave(err)
+}
+
+// copySource tells the branch which goroutine pgx reads the source on, since a statement from there could never run.
+type copySource struct {
+	pgx.CopyFromSource
+	branch *pgrules.Branch
+	begun  bool
+}
+
+func (s *copySource) Next() bool {
+	if !s.begun {
+		s.begun = true
+		s.branch.FeedsCopy()
+	}
+	return s.CopyFromSource.Next()
 }
 
 // enter takes the turn on tx's branch, and opens the branch as far as the statement needs. If the queries
@@ -148,6 +179,9 @@ func (db *DB) enter(ctx context.Context, tx xa.Transaction, statement sqltext.St
 	if err := b.Enter(ctx, statement); err != nil {
 		return nil, nil, err
 	}
+	if b.Depth > 0 {
+		participant.NoteStatement(ctx, tx, len(queries) == 0 || slices.ContainsFunc(queries, mayWrite))
+	}
 	var results pgx.BatchResults
 	if mayRide && db.batches {
 		results, err = sendWithOpening(ctx, b, statement, queries)
@@ -160,6 +194,8 @@ func (db *DB) enter(ctx context.Context, tx xa.Transaction, statement sqltext.St
 	}
 	return b, results, nil
 }
+
+func mayWrite(query pgx.QueuedQuery) bool { return !sqltext.OnlyReads(query.SQL) }
 
 // sendWithOpening saves the round trip of BEGIN. It returns neither results nor an error if the queries
 // have not run.
@@ -175,18 +211,9 @@ func sendWithOpening(ctx context.Context, b *pgrules.Branch, statement sqltext.S
 	for _, savepoint := range opening.Savepoints {
 		all = append(all, pgx.QueuedQuery{SQL: savepoint})
 	}
-	all = append(all, queries...)
-	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, len(all))}
-	for i := range all {
-		batch.QueuedQueries[i] = &all[i]
-	}
-
-	results := pgxOf(b).SendBatch(ctx, batch)
+	results := pgxOf(b).SendBatch(ctx, batchOf(append(all, queries...)))
 	for range own {
 		if _, err := results.Exec(); err != nil {
-			for i := range all {
-				all[i].Fn = nil // Close must not run the application's callbacks
-			}
 			_, unsent := errors.AsType[pgx.ErrPreprocessingBatch](err)
 			return nil, b.OpeningFailed(ctx, closeAfter(results, err), unsent)
 		}

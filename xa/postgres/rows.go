@@ -1,133 +1,283 @@
 package postgres
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
-
-	"github.com/xacache/xacache/internal/pgrules"
 )
 
 var errRowsClosed = errors.New("rows is closed")
 
-// rows holds its branch's turn until it is closed. After that it no longer touches the connection,
-// which may have another user.
+// rows is one result of a reply. It reads from the connection, except for what has been buffered.
 type rows struct {
-	branch *pgrules.Branch
-	inner  pgx.Rows         // nil if the query was never sent
-	opened pgx.BatchResults // the batch in which the query rode with BEGIN, if it did
-	batch  *batchResults    // the application's batch, which keeps the turn, if the rows are part of one
+	reply *reply // nil if the query was never sent
+	conn  *pgx.Conn
 
+	// These belong to the reader.
 	closed bool
-	fields []pgconn.FieldDescription
 	tag    pgconn.CommandTag
 	err    error
-}
 
-func (r *rows) start(inner pgx.Rows, err error) *rows {
-	r.inner = inner
-	if err != nil {
-		r.close(err)
-		return r
-	}
-	r.fields = inner.FieldDescriptions()
-	r.branch.Pause()
-	return r
+	// These are under the reply's mutex.
+	inner  pgx.Rows // nil once the connection has delivered the whole result
+	types  *pgtype.Map
+	fields []pgconn.FieldDescription // a copy, made on demand
+	onRow  bool                      // Next has returned true
+	row    [][]byte                  // a copy of the reader's row, or nil while inner has it
+	unread [][][]byte
+	// detached says that buffering has begun.
+	detached bool
+	endTag   pgconn.CommandTag
+	endErr   error
 }
 
 func (r *rows) Next() bool {
 	if r.closed {
 		return false
 	}
-	r.branch.Resume()
-	if r.branch.Revoked() || !r.inner.Next() {
-		r.close(nil)
+	r.reply.lock()
+	defer r.reply.unlock()
+	var err error
+	if r.detached {
+		err = r.reply.branch.CanRead()
+	}
+	switch {
+	case err != nil:
+	case len(r.unread) > 0:
+		r.onRow, r.row = true, r.unread[0]
+		r.discard(1)
+		return true
+	case r.inner != nil && r.fetch():
+		if r.onRow, r.row = true, nil; r.detached {
+			r.copyRow()
+		}
+		return true
+	}
+	r.close(err)
+	return false
+}
+
+func (r *rows) fetch() bool {
+	if r.reply.branch.Revoked() || !r.inner.Next() {
+		r.finish(nil)
 		return false
 	}
-	r.branch.Pause()
 	return true
 }
 
-func (r *rows) Close() {
-	if !r.closed {
-		r.close(nil)
+// finish closes inner.
+func (r *rows) finish(err error) {
+	if err == nil {
+		r.describe()
+	}
+	r.inner.Close()
+	r.endTag, err = r.inner.CommandTag(), cmp.Or(err, r.inner.Err())
+	r.inner = nil
+	r.endErr = r.reply.resultEnded(r.endTag, err)
+}
+
+// describe copies the field descriptions, whose memory the connection's next result reuses.
+func (r *rows) describe() {
+	if r.fields == nil && r.inner != nil {
+		r.fields = slices.Clone(r.inner.FieldDescriptions())
 	}
 }
 
+// copyRow takes the reader's row out of the connection's buffer, which reading ahead overwrites.
+func (r *rows) copyRow() {
+	if r.describe(); r.onRow && r.row == nil && r.inner != nil {
+		r.row = cloneRow(r.inner.RawValues())
+	}
+}
+
+func cloneRow(values [][]byte) [][]byte {
+	row := make([][]byte, len(values))
+	for i, value := range values {
+		row[i] = bytes.Clone(value)
+	}
+	return row
+}
+
+// sizeOf estimates the memory that a buffered row keeps.
+func sizeOf(row [][]byte) int {
+	const perRow, perValue = 24, 32
+	size := perRow + perValue*len(row)
+	for _, value := range row {
+		size += len(value)
+	}
+	return size
+}
+
+// detach ends the reader's dependence on the connection's memory.
+func (r *rows) detach() {
+	r.copyRow()
+	r.detached, r.types = true, r.reply.types
+}
+
+func (r *rows) bufferNext() {
+	if r.detach(); r.fetch() {
+		row := cloneRow(r.inner.RawValues())
+		r.unread = append(r.unread, row)
+		r.reply.branch.AddBuffered(sizeOf(row))
+	}
+}
+
+// discard lets go of the next n buffered rows.
+func (r *rows) discard(n int) {
+	for _, row := range r.unread[:n] {
+		r.reply.branch.AddBuffered(-sizeOf(row))
+	}
+	clear(r.unread[:n])
+	r.unread = r.unread[n:]
+}
+
+func (r *rows) Close() { r.fail(nil) }
+
+// fail closes the rows because of err, which may be nil, and returns their error.
+func (r *rows) fail(err error) error {
+	if !r.closed {
+		r.reply.lock()
+		defer r.reply.unlock()
+		r.close(err)
+	}
+	return cmp.Or(r.err, err)
+}
+
 func (r *rows) close(err error) {
-	r.closed = true
-	r.branch.Resume()
-	r.inner.Close()
-	if err == nil {
-		err = r.inner.Err()
+	if r.inner != nil {
+		r.finish(err)
+		err = nil // it is in endErr
 	}
-	r.tag = r.inner.CommandTag()
-	noteTag(r.branch, r.tag)
-	if r.batch != nil {
-		r.err = r.batch.pause(err)
-		return
-	}
-	if r.opened != nil {
-		err = closeAfter(r.opened, err)
-	}
-	r.err = r.branch.Leave(err)
+	r.discard(len(r.unread))
+	r.closed, r.row, r.tag, r.err = true, nil, r.endTag, cmp.Or(err, r.endErr)
 }
 
 func (r *rows) Scan(dest ...any) error {
 	if r.closed {
-		return r.closedError()
+		return cmp.Or(r.err, errRowsClosed)
 	}
-	if err := r.inner.Scan(dest...); err != nil {
-		r.close(err)
-		return r.err
+	if len(dest) == 1 {
+		if scanner, ok := dest[0].(pgx.RowScanner); ok { // which calls these rows again
+			if err := scanner.ScanRow(r); err != nil {
+				return r.fail(err)
+			}
+			return nil
+		}
 	}
-	return nil
+	return r.decode(func() error {
+		if slices.ContainsFunc(dest, mayKeepBytes) {
+			r.copyRow()
+		}
+		if r.row == nil && !r.detached {
+			return r.inner.Scan(dest...)
+		}
+		return pgx.ScanRow(r.types, r.fields, r.row, dest...)
+	})
 }
 
-func (r *rows) Values() ([]any, error) {
-	if r.closed {
-		return nil, r.closedError()
+// mayKeepBytes reports whether a target is handed the row's own memory, as pgtype.DriverBytes is.
+func mayKeepBytes(target any) bool {
+	switch target.(type) {
+	case pgtype.BytesScanner, pgtype.CompositeIndexScanner, *[]pgtype.DriverBytes:
+		return true
 	}
-	values, err := r.inner.Values()
+	return false
+}
+
+func (r *rows) Values() (values []any, err error) {
+	if r.closed {
+		return nil, cmp.Or(r.err, errRowsClosed)
+	}
+	err = r.decode(func() (err error) {
+		if r.detached {
+			values, err = decodeRow(r.types, r.fields, r.row)
+		} else {
+			values, err = r.inner.Values()
+		}
+		return err
+	})
+	return values, err
+}
+
+// decode runs use on the reader's row, and closes the rows if that fails.
+func (r *rows) decode(use func() error) (err error) {
+	r.reply.mu.Lock()
+	defer r.reply.mu.Unlock()
+	if r.detached {
+		err = r.reply.branch.CanRead()
+	}
+	if err == nil {
+		r.reply.branch.Decoding.Lock()
+		defer r.reply.branch.Decoding.Unlock()
+		err = use()
+	}
 	if err != nil {
 		r.close(err)
 	}
-	return values, r.err
+	return r.err
 }
 
-func (r *rows) closedError() error {
-	if r.err != nil {
-		return r.err
+// decodeRow gives each column the Go type that [pgx.Rows.Values] would.
+func decodeRow(types *pgtype.Map, fields []pgconn.FieldDescription, row [][]byte) ([]any, error) {
+	if len(row) != len(fields) {
+		return nil, errors.New("there is no current row; call Next first")
 	}
-	return errRowsClosed
+	values := make([]any, len(row))
+	for i, field := range fields {
+		var err error
+		switch kind, known := types.TypeForOID(field.DataTypeOID); {
+		case row[i] == nil:
+		case known:
+			values[i], err = kind.Codec.DecodeValue(types, field.DataTypeOID, field.Format, row[i])
+		case field.Format == pgx.TextFormatCode:
+			values[i] = string(row[i])
+		default:
+			values[i] = bytes.Clone(row[i])
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
 }
 
 func (r *rows) RawValues() [][]byte {
 	if r.closed {
 		return nil
 	}
-	return r.inner.RawValues()
+	r.reply.mu.Lock()
+	defer r.reply.mu.Unlock()
+	r.copyRow()
+	return r.row
 }
 
-func (r *rows) Err() error                                   { return r.err }
-func (r *rows) CommandTag() pgconn.CommandTag                { return r.tag }
-func (r *rows) FieldDescriptions() []pgconn.FieldDescription { return r.fields }
-
-func (r *rows) Conn() *pgx.Conn {
-	if r.inner == nil {
+func (r *rows) FieldDescriptions() []pgconn.FieldDescription {
+	if r.reply == nil {
 		return nil
 	}
-	return r.inner.Conn()
+	r.reply.mu.Lock()
+	defer r.reply.mu.Unlock()
+	r.describe()
+	return r.fields
 }
 
 func (r *rows) TypeMap() *pgtype.Map {
-	if r.inner == nil {
+	if r.reply == nil {
 		return nil
 	}
-	return r.inner.TypeMap()
+	r.reply.mu.Lock()
+	defer r.reply.mu.Unlock()
+	return r.types
 }
+
+func (r *rows) Err() error                    { return r.err }
+func (r *rows) CommandTag() pgconn.CommandTag { return r.tag }
+func (r *rows) Conn() *pgx.Conn               { return r.conn }
 
 // row is the first row of a query.
 type row rows

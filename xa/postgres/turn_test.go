@@ -52,18 +52,12 @@ func TestQueryWhileResultsAreOpen(t *testing.T) {
 	for name, open := range leaveOpen {
 		m := f.start()
 		finish := open(m.ctx, f.db)
-		_, err := f.db.Exec(brief(t, m.ctx), credit, 1, 1)
-		require.ErrorIs(t, err, context.DeadlineExceeded, name)
-		require.ErrorContains(t, err, "still open", name)
-
-		waiting := inBackground(func() error { return ways["Exec"](m.ctx, f.db, increment) })
+		f.exec(m.ctx, credit, 1, 1)
 		require.NoError(t, finish(), name)
-		require.NoError(t, f.await(waiting), name)
 
 		finish = open(m.ctx, f.db)
-		waiting = inBackground(func() error { return ways["Exec"](m.ctx, f.db, increment) })
+		f.exec(m.ctx, credit, 1, 1)
 		m.timeOut()
-		require.ErrorIs(t, f.await(waiting), xa.ErrTimeout, name)
 		require.ErrorIs(t, finish(), xa.ErrTimeout, name)
 	}
 }
@@ -74,14 +68,12 @@ func TestCommitWithResultsLeftOpen(t *testing.T) {
 		m := f.start()
 		f.exec(m.ctx, credit, 1, 1)
 		finish := open(m.ctx, f.db)
-		err := f.await(inBackground(m.end().commit))
-		require.ErrorIs(t, err, xa.ErrRolledBack, name)
-		require.ErrorContains(t, err, "still open", name)
+		require.NoError(t, f.await(inBackground(m.end().commit)), name)
 		f.requireUnlocked(1)
 		f.requireNoConnectionHeld()
 		require.ErrorIs(t, finish(), xa.ErrTxDone, name)
 	}
-	assert.Zero(t, f.balance(1))
+	assert.Equal(t, len(leaveOpen), f.balance(1))
 }
 
 func TestCommitWaitsForARunningStatement(t *testing.T) {

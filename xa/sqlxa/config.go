@@ -93,10 +93,13 @@ type Config struct {
 	// PgBouncer. It serves fencing, recovery and PostgreSQL's second phase.
 	Direct driver.Connector
 
-	// RefuseMisuse turns the warnings about uses that can break a promise into errors.
+	// RefuseMisuse refuses a call that would not run where its caller expects, and dooms the transaction that its
+	// context carries. By default such a call goes ahead with a warning. There are two kinds: a call with a
+	// transaction's context on an sql.Tx that was begun outside that transaction, and calls on one sql.Conn that
+	// belong to different transactions, or some to none.
 	RefuseMisuse bool
 
-	// Logger hears those warnings, once each. The default is slog.Default.
+	// Logger hears each of those warnings once. The default is slog.Default.
 	Logger *slog.Logger
 }
 

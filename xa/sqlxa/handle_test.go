@@ -95,7 +95,7 @@ func TestPreparedStatementsFollowEachCallsContext(t *testing.T) {
 		for i := range 150 {
 			stmt, err := a.sql.PrepareContext(t.Context(), fmt.Sprint("select ", i))
 			require.NoError(t, err)
-			require.NoError(t, stmt.Close())
+			defer stmt.Close()
 		}
 		assert.EqualValues(t, 1, sum(t.Context()))
 		assert.LessOrEqual(t, number(t, t.Context(), a.sql, pick(s, byVendor(

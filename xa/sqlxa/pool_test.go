@@ -85,23 +85,6 @@ func TestCancellationFreesLocksAndThePool(t *testing.T) {
 	})
 }
 
-func TestOpenRowsKeepTheTurn(t *testing.T) {
-	bothDialects(t, func(t *testing.T, s *site) {
-		a := s.start(t, sqlxa.Config{})
-		ctx := a.begin(t, txm.Options{})
-		require.NoError(t, a.credit(ctx, a.sql, 1))
-		rows, err := a.sql.QueryContext(ctx, `select id from account`)
-		require.NoError(t, err)
-		defer rows.Close()
-		impatient, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
-		defer cancel()
-		assert.ErrorContains(t, a.credit(impatient, a.sql, 2), "still open")
-		assert.ErrorIs(t, a.tm.Commit(ctx), xa.ErrRolledBack)
-		s.requireUnlocked(t)
-		a.requireBalances(t, 0, 0, 0, 0)
-	})
-}
-
 func TestGoroutinesShareATransaction(t *testing.T) {
 	bothDialects(t, func(t *testing.T, s *site) {
 		a := s.start(t, sqlxa.Config{MaxOpenConns: 1})

@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"sync/atomic"
+	"time"
 )
 
-// keptStatements limits the prepared statements that stay on one connection. With MySQL's default number
-// of connections, that is below its default limit for the whole server.
-const keptStatements = 100
+// settleTimeout bounds the rollback that follows a failed commit.
+const settleTimeout = 3 * time.Second
 
 // realConnector wraps the driver's connections. It hides the connector's Close, because two pools share it.
 type realConnector struct {
@@ -43,61 +43,39 @@ func (c realConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	if !ok {
 		return nil, errors.Join(errNoContexts(conn, "use a newer driver"), conn.Close())
 	}
-	return &realConn{contextConn: modern, kept: map[string]*keptStmt{}, losses: c.losses, survived: c.losses.Load()}, nil
+	return &realConn{contextConn: modern, statements: newPreparedSet(), losses: c.losses, survived: c.losses.Load()}, nil
 }
 
-// realConn is the driver's connection, with the application's prepared statements. They are kept here
-// because database/sql has no way to run a pool's statement on a connection of our choice.
+// realConn is the driver's connection, with the application's prepared statements.
 type realConn struct {
 	contextConn
-	kept map[string]*keptStmt
+	statements *preparedSet
 	// unsettled is set while an ordinary transaction may be open.
 	unsettled bool
 	losses    *atomic.Uint64
 	survived  uint64 // the losses when it was last known to be alive
 }
 
-// keepKey marks the context of a PrepareContext whose statement is to outlive its Close.
-type keepKey struct{}
-
 func (c *realConn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	if ctx.Value(keepKey{}) == nil {
+	c.statements.beforeUse(ctx)
+	request, ok := ctx.Value(prepareKey{}).(prepareRequest)
+	if !ok {
 		return c.contextConn.PrepareContext(ctx, query)
 	}
-	if stmt := c.kept[query]; stmt != nil && !stmt.failed {
-		return stmt, nil
-	}
-	if err := c.makeRoom(query); err != nil {
-		return nil, err
-	}
-	prepared, err := c.contextConn.PrepareContext(ctx, query)
+	stmt, err := c.statements.get(ctx, c, request)
 	if err != nil {
 		return nil, err
 	}
-	modern, ok := prepared.(contextStmt)
-	if !ok {
-		return nil, errors.Join(errNoContexts(prepared, "use another kind of statement, such as INSERT for COPY, or another driver"), prepared.Close())
-	}
-	c.kept[query] = &keptStmt{contextStmt: modern, conn: c}
-	return c.kept[query], nil
+	return stmt, nil
 }
 
-// makeRoom closes the query's failed statement, or if there are too many, any other.
-func (c *realConn) makeRoom(query string) error {
-	if c.kept[query] == nil && len(c.kept) >= keptStatements {
-		for query = range c.kept {
-			break
-		}
-	}
-	stmt := c.kept[query]
-	if stmt == nil {
-		return nil
-	}
-	delete(c.kept, query)
-	return stmt.contextStmt.Close()
+func (c *realConn) Close() error {
+	c.statements.abandon()
+	return c.contextConn.Close()
 }
 
 func (c *realConn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	c.statements.beforeUse(ctx)
 	tx, err := c.contextConn.BeginTx(ctx, options)
 	if err != nil {
 		return nil, err
@@ -112,15 +90,29 @@ type realTx struct {
 	conn *realConn
 }
 
-func (t realTx) Commit() error   { return t.settle(t.tx.Commit()) }
-func (t realTx) Rollback() error { return t.settle(t.tx.Rollback()) }
+func (t realTx) Commit() error {
+	t.conn.statements.beforeUse(context.Background())
+	err := t.tx.Commit()
+	if t.conn.unsettled = err != nil; t.conn.unsettled {
+		// A refused commit does not cost a plain connection its session, so this one is kept if it answers.
+		ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
+		defer cancel()
+		_, rollbackErr := t.conn.ExecContext(ctx, "rollback", nil)
+		t.conn.unsettled = rollbackErr != nil
+	}
+	return err
+}
 
-func (t realTx) settle(err error) error {
+func (t realTx) Rollback() error {
+	t.conn.statements.beforeUse(context.Background())
+	err := t.tx.Rollback()
 	t.conn.unsettled = err != nil
 	return err
 }
 
+// IsValid is called as the connection returns to the pool.
 func (c *realConn) IsValid() bool {
+	c.statements.becomeIdle()
 	validator, ok := c.contextConn.(driver.Validator)
 	return !c.unsettled && (!ok || validator.IsValid())
 }
@@ -128,6 +120,7 @@ func (c *realConn) IsValid() bool {
 // The other methods pass on the driver's optional interfaces.
 
 func (c *realConn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	c.statements.beforeUse(ctx)
 	if execer, ok := c.contextConn.(driver.ExecerContext); ok {
 		return execer.ExecContext(ctx, query, args)
 	}
@@ -135,6 +128,7 @@ func (c *realConn) ExecContext(ctx context.Context, query string, args []driver.
 }
 
 func (c *realConn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	c.statements.beforeUse(ctx)
 	if queryer, ok := c.contextConn.(driver.QueryerContext); ok {
 		return queryer.QueryContext(ctx, query, args)
 	}
@@ -149,6 +143,7 @@ func (c *realConn) CheckNamedValue(value *driver.NamedValue) error {
 }
 
 func (c *realConn) Ping(ctx context.Context) error {
+	c.statements.beforeUse(ctx)
 	if pinger, ok := c.contextConn.(driver.Pinger); ok {
 		return pinger.Ping(ctx)
 	}
@@ -156,6 +151,7 @@ func (c *realConn) Ping(ctx context.Context) error {
 }
 
 func (c *realConn) ResetSession(ctx context.Context) error {
+	c.statements.beforeUse(ctx)
 	if losses := c.losses.Load(); losses != c.survived {
 		if c.Ping(ctx) != nil {
 			return driver.ErrBadConn
@@ -166,33 +162,4 @@ func (c *realConn) ResetSession(ctx context.Context) error {
 		return resetter.ResetSession(ctx)
 	}
 	return nil
-}
-
-// keptStmt is the driver's statement, which stays prepared after Close.
-type keptStmt struct {
-	contextStmt
-	conn *realConn
-	// failed has it prepared again, because a change to a table can spoil a statement for good.
-	failed bool
-}
-
-func (s *keptStmt) Close() error { return nil }
-
-func (s *keptStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	result, err := s.contextStmt.ExecContext(ctx, args)
-	s.failed = err != nil
-	return result, err
-}
-
-func (s *keptStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	rows, err := s.contextStmt.QueryContext(ctx, args)
-	s.failed = err != nil
-	return rows, err
-}
-
-func (s *keptStmt) CheckNamedValue(value *driver.NamedValue) error {
-	if checker, ok := s.contextStmt.(driver.NamedValueChecker); ok {
-		return checker.CheckNamedValue(value)
-	}
-	return s.conn.CheckNamedValue(value)
 }

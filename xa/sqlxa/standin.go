@@ -32,14 +32,12 @@ type standIn struct {
 	// While an sql.Tx is open, one of these says where its calls go, whatever their contexts carry.
 	local  *sql.Tx
 	global xa.Transaction
-}
-
-// transaction returns the transaction that a call belongs to, or nil for an ordinary call.
-func (c *standIn) transaction(ctx context.Context) xa.Transaction {
-	if c.local != nil || c.global != nil {
-		return c.global
-	}
-	return xa.FromContext(ctx)
+	// savepoint is what the sql.Tx stands for, in global.
+	savepoint xa.Savepoint
+	// first is the transaction of the first call since the stand-in was idle, if routed says that there was one.
+	first    xa.Transaction
+	routed   bool
+	openRows int
 }
 
 func (c *standIn) connect(ctx context.Context) (err error) {
@@ -51,6 +49,7 @@ func (c *standIn) connect(ctx context.Context) (err error) {
 
 // IsValid is how database/sql says that it is done with a connection.
 func (c *standIn) IsValid() bool {
+	c.first, c.routed = nil, false
 	if c.plain != nil {
 		_ = c.plain.Close() // fails only if it is closed already
 		c.plain = nil
@@ -77,9 +76,16 @@ func (c *standIn) Close() error {
 func (c *standIn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (c *standIn) Ping(ctx context.Context) error {
-	if c.transaction(ctx) != nil {
-		_, err := c.ExecContext(ctx, "select 1", nil)
-		return err
+	if tx := c.transaction(ctx); tx != nil {
+		const query = "select 1"
+		turn, err := c.runOnBranch(ctx, tx, query, func(ctx context.Context, on runner) error {
+			_, err := on.ExecContext(ctx, query)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		return turn.end(nil)
 	}
 	if err := c.connect(ctx); err != nil {
 		return err
@@ -106,7 +112,7 @@ func (c *standIn) PrepareContext(ctx context.Context, query string) (driver.Stmt
 		return s, nil // never reaches the server
 	}
 	turn, err := c.run(ctx, query, func(ctx context.Context, on runner) error {
-		stmt, err := s.prepareOn(ctx, on)
+		stmt, err := s.prepareOn(ctx, on, true)
 		if err != nil {
 			return err
 		}
@@ -116,6 +122,7 @@ func (c *standIn) PrepareContext(ctx context.Context, query string) (driver.Stmt
 		err = turn.end(nil)
 	}
 	if err != nil {
+		_ = s.Close() // never fails
 		return nil, err
 	}
 	return s, nil

@@ -6,6 +6,8 @@ import (
 	"database/sql/driver"
 	"errors"
 
+	"github.com/xacache/xacache/internal/mysqlrules"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlbranch"
 	"github.com/xacache/xacache/internal/sqlresource"
 	"github.com/xacache/xacache/internal/sqltext"
@@ -34,10 +36,12 @@ type turn struct {
 // run calls send on the connection that ctx leads to, unless the query is a savepoint command of a
 // transaction, which it carries out itself. Unless it fails, the caller must end the turn.
 func (c *standIn) run(ctx context.Context, query string, send func(context.Context, runner) error) (*turn, error) {
-	if tx := c.transaction(ctx); tx != nil {
-		return c.db.runOnBranch(ctx, tx, c.db.classify(query), send)
-	}
-	if c.local != nil {
+	switch tx, err := c.route(ctx); {
+	case err != nil:
+		return nil, err
+	case tx != nil:
+		return c.runOnBranch(ctx, tx, query, send)
+	case c.local != nil:
 		return nil, send(ctx, c.local)
 	}
 	if err := c.connect(ctx); err != nil {
@@ -46,7 +50,11 @@ func (c *standIn) run(ctx context.Context, query string, send func(context.Conte
 	return nil, ordinaryError(send(ctx, c.plain))
 }
 
-func (db *DB) runOnBranch(ctx context.Context, tx xa.Transaction, statement sqltext.Statement, send func(context.Context, runner) error) (*turn, error) {
+func (c *standIn) runOnBranch(ctx context.Context, tx xa.Transaction, query string, send func(context.Context, runner) error) (*turn, error) {
+	db, statement := c.db, c.db.classify(query)
+	if c.savepoint != nil {
+		ctx = participant.ThroughHandle(ctx, c.savepoint)
+	}
 	session, err := db.rules.Session(ctx, tx, db)
 	if err != nil {
 		return nil, withoutRetry(err)
@@ -61,6 +69,9 @@ func (db *DB) runOnBranch(ctx context.Context, tx xa.Transaction, statement sqlt
 	if err := b.Enter(ctx, statement); err != nil {
 		return nil, withoutRetry(err)
 	}
+	if b.Depth > 0 {
+		participant.NoteStatement(ctx, tx, !db.onlyReads(query))
+	}
 	if err := db.open(ctx, session, statement); err != nil {
 		return nil, withoutRetry(b.Leave(err))
 	}
@@ -71,6 +82,18 @@ func (db *DB) runOnBranch(ctx context.Context, tx xa.Transaction, statement sqlt
 		return nil, t.end(err)
 	}
 	return t, nil
+}
+
+func (db *DB) isMySQL() bool {
+	_, ok := db.rules.(*mysqlrules.Resource)
+	return ok
+}
+
+func (db *DB) onlyReads(query string) bool {
+	if db.isMySQL() {
+		return sqltext.OnlyReadsMySQL(query)
+	}
+	return sqltext.OnlyReads(query)
 }
 
 func (db *DB) open(ctx context.Context, session sqlresource.Session, statement sqltext.Statement) error {
@@ -104,6 +127,12 @@ func (t *turn) end(err error) error {
 func (t *turn) sawRows() {
 	if t != nil && t.modifies {
 		t.branch.ChangedRows()
+	}
+}
+
+func (t *turn) suspend(results sqlbranch.Results) {
+	if t != nil {
+		t.branch.Suspend(results)
 	}
 }
 

@@ -20,12 +20,15 @@ func (c *standIn) BeginTx(ctx context.Context, options driver.TxOptions) (driver
 		return nil, errors.New("sqlxa: this connection has a transaction open; end it first")
 	}
 	isolation := sql.IsolationLevel(options.Isolation)
-	if tx := xa.FromContext(ctx); tx != nil {
+	tx, err := c.route(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if tx != nil {
 		nested, err := c.nest(ctx, tx, isolation)
 		return nested, withoutRetry(err)
 	}
-	err := c.connect(ctx)
-	if err == nil {
+	if err = c.connect(ctx); err == nil {
 		c.local, err = c.plain.BeginTx(ctx, &sql.TxOptions{Isolation: isolation, ReadOnly: options.ReadOnly})
 	}
 	if err != nil {
@@ -59,7 +62,7 @@ func (c *standIn) nest(ctx context.Context, tx xa.Transaction, isolation sql.Iso
 	if err != nil {
 		return nil, err
 	}
-	c.global = tx
+	c.global, c.savepoint = tx, savepoint
 	session.Base().Nested.Add(1)
 	return &nestedTx{ctx: ctx, conn: c, branch: session.Base(), savepoint: savepoint}, nil
 }
@@ -92,6 +95,6 @@ func (n *nestedTx) end(err error) error {
 		n.conn.global.SetRollbackOnly(err) // the caller takes its work to be lost, so it must not commit later
 	}
 	n.branch.Nested.Add(-1)
-	n.conn.global = nil
+	n.conn.global, n.conn.savepoint = nil, nil
 	return withoutRetry(err)
 }
