@@ -20,6 +20,7 @@ func (t *Table[K, V]) Apply(ctx context.Context, b *Branch, changes ...Change[K,
 		}
 	}
 	if b != nil && t.Write == nil {
+		defer participant.BeginWrite(ctx, b.tx).End()
 		return t.buffer(b, changes, nil)
 	}
 	kept := slices.Clone(changes) // so that the paths above need not allocate them
@@ -88,6 +89,7 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 			return err
 		}, last)
 	}
+	defer participant.BeginWrite(ctx, b.tx).End()
 	if t.Write == nil {
 		_, err = work(ctx, b)
 		return err
