@@ -5,6 +5,7 @@
 package listen
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"runtime/debug"
@@ -105,13 +106,15 @@ func (h *Hub[E]) Kick() {
 	}
 }
 
-// Close waits for each listener to finish its queue, within the hub's patience, and removes it.
-func (h *Hub[E]) Close() {
+// Close is CloseBy with the hub's patience.
+func (h *Hub[E]) Close() { h.CloseBy(time.Now().Add(h.Patience)) }
+
+// CloseBy lets the listeners work through their queues until the deadline, and removes them. The events that
+// are left count as dropped.
+func (h *Hub[E]) CloseBy(deadline time.Time) {
 	h.Kick()
 	for _, l := range h.all() {
-		l.mu.Lock()
-		l.awaitLocked(func() bool { return !l.delivering })
-		l.mu.Unlock()
+		l.drain(deadline)
 		l.stop()
 	}
 	h.change(func([]*listener[E]) []*listener[E] { return nil })
@@ -126,13 +129,14 @@ type listener[E any] struct {
 
 	mu         sync.Mutex
 	queue      []E
-	posted     int64         // handled <= posted
-	handled    int64         // the queue and the event in hand make up the difference
-	owed       int64         // how far a poster that is delivering must go
-	delivering bool          // some goroutine has the turn
-	stalled    bool          // a wait ran out, and the listener has not caught up since
-	stopped    bool          // removed from the hub
-	progress   chan struct{} // closed at the next change, if anyone waits
+	posted     int64     // handled <= posted
+	handled    int64     // the queue and the event in hand make up the difference
+	owed       int64     // how far a poster that is delivering must go
+	delivering bool      // some goroutine has the turn
+	stalled    bool      // a wait ran out, and the listener has not caught up since
+	stopped    bool      // removed from the hub
+	waiters    []waiter  // in the order of their goals
+	handledAt  time.Time // of the last event for which anyone waited
 }
 
 func (l *listener[E]) post(event E, dropWhenFull bool) {
@@ -168,7 +172,7 @@ func (l *listener[E]) flush(ctx context.Context) {
 	case inside:
 		l.owed = goal
 	case !l.stalled:
-		l.awaitLocked(func() bool { return l.handled >= goal })
+		l.awaitLocked(goal)
 	}
 }
 
@@ -192,7 +196,6 @@ func (l *listener[E]) deliverLocked(ctx context.Context, goal *int64) {
 			l.queue, l.stalled = nil, false
 		}
 		l.kickLocked()
-		l.signalLocked()
 	}()
 	ctx = context.WithValue(l.hub.Detach(ctx), insideKey{}, true)
 	for l.handled < *goal && len(l.queue) > 0 {
@@ -216,30 +219,73 @@ func (l *listener[E]) handleLocked(ctx context.Context, event E) {
 	l.Handle(ctx, event)
 }
 
-// awaitLocked waits for done, or until the listener has spent the hub's patience on one event.
-func (l *listener[E]) awaitLocked(done func() bool) {
-	for !done() && !l.stopped {
-		if l.progress == nil {
-			l.progress = make(chan struct{})
+// waiter waits until its listener has handled that many events.
+type waiter struct {
+	goal    int64
+	reached chan struct{}
+}
+
+// reachedLocked returns a channel that is closed once handled has reached goal, or the listener has stopped.
+func (l *listener[E]) reachedLocked(goal int64) <-chan struct{} {
+	place, found := slices.BinarySearchFunc(l.waiters, goal, func(w waiter, goal int64) int { return cmp.Compare(w.goal, goal) })
+	if !found {
+		l.waiters = slices.Insert(l.waiters, place, waiter{goal, make(chan struct{})})
+	}
+	return l.waiters[place].reached
+}
+
+// awaitLocked waits for handled to reach goal, or until the listener has spent the hub's patience on one event.
+func (l *listener[E]) awaitLocked(goal int64) {
+	for since := time.Now(); l.handled < goal && !l.stopped; {
+		if l.handledAt.After(since) {
+			since = l.handledAt
 		}
-		progress := l.progress
-		l.mu.Unlock()
-		select {
-		case <-progress:
-			l.mu.Lock()
-		case <-time.After(l.hub.Patience):
+		left := l.hub.Patience - time.Since(since)
+		if left <= 0 {
+			l.stalled = true
+			l.mu.Unlock()
 			l.hub.Logger.Warn("a listener is stalled; events that overflow its queue are dropped until it catches up")
 			l.mu.Lock()
-			l.stalled = true
 			return
 		}
+		l.sleepLocked(goal, left)
 	}
 }
 
+func (l *listener[E]) sleepLocked(goal int64, longest time.Duration) {
+	reached := l.reachedLocked(goal)
+	l.mu.Unlock()
+	defer l.mu.Lock()
+	select {
+	case <-reached:
+	case <-time.After(longest):
+	}
+}
+
+func (l *listener[E]) drain(deadline time.Time) {
+	l.mu.Lock()
+	for l.handled < l.posted && !l.stopped && time.Now().Before(deadline) {
+		l.sleepLocked(l.posted, time.Until(deadline))
+	}
+	unfinished, dropped := l.handled < l.posted && !l.stopped, len(l.queue)
+	l.queue = nil
+	l.mu.Unlock()
+	if unfinished {
+		l.hub.Logger.Warn("a listener did not finish its queue before it was closed", "dropped", dropped)
+	}
+	for range dropped {
+		l.hub.OnDrop()
+	}
+}
+
+// signalLocked wakes only those whose goal is reached, so that n waiters cost n wake-ups.
 func (l *listener[E]) signalLocked() {
-	if l.progress != nil {
-		close(l.progress)
-		l.progress = nil
+	if len(l.waiters) > 0 {
+		l.handledAt = time.Now()
+	}
+	for len(l.waiters) > 0 && (l.waiters[0].goal <= l.handled || l.stopped) {
+		close(l.waiters[0].reached)
+		l.waiters = l.waiters[1:]
 	}
 }
 
