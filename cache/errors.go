@@ -14,7 +14,8 @@ var (
 	// ErrClosed reports a call on a closed manager or a destroyed cache.
 	ErrClosed = mvcc.ErrClosed
 
-	// ErrLimit reports a key, value, tag or transaction that is too large. The call has changed nothing.
+	// ErrLimit reports a key, value, tag or transaction that is too large, or a loader with too many abandoned
+	// calls. The call has changed nothing.
 	ErrLimit = mvcc.ErrLimit
 
 	// ErrInvalid reports a nil key or value, a key that holds a NaN, or a value that cannot be copied.

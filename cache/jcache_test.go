@@ -228,7 +228,7 @@ func TestWriterFailureDoomsTheTransaction(t *testing.T) {
 		require.NoError(w, c.PutAll(w.ctx, entries))
 		assert.Equal(w, []map[string]int{entries}, batches)
 
-		assert.ErrorIs(w, c.RemoveEverything(w.ctx), assert.AnError)
+		require.NoError(w, c.Put(w.ctx, "untouched", 4))
 		for _, run := range []func(context.Context, func(context.Context) error) error{w.tm.Run, w.caches.RunLocal} {
 			assert.ErrorIs(w, run(w.ctx, func(tx context.Context) error {
 				w.put(tx, c, "c", 3)
@@ -236,7 +236,7 @@ func TestWriterFailureDoomsTheTransaction(t *testing.T) {
 				return nil
 			}), assert.AnError)
 		}
-		assert.Equal(w, entries, w.all(w.ctx, c))
+		assert.Equal(w, map[string]int{"b": 2, "untouched": 4}, w.all(w.ctx, c))
 		require.NoError(w, c.Clear(w.ctx))
 		assert.Empty(w, w.all(w.ctx, c))
 	})

@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -101,4 +102,49 @@ func TestFullQueue(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestCloseGivesAllListenersOneDeadline(t *testing.T) {
+	inWorld(t, func(w *world) {
+		var caches []*intCache
+		for name, pause := range map[string]time.Duration{"slow": 3 * time.Second, "also slow": 3 * time.Second, "stalled": time.Hour} {
+			c := w.create(name, config{})
+			require.NoError(w, second(c.Listen(listener{Handle: func(context.Context, event) { time.Sleep(pause) }})))
+			for i := range 10 {
+				w.put(w.ctx, c, "k", i)
+			}
+			caches = append(caches, c)
+		}
+		began := time.Now()
+		require.NoError(w, w.caches.Close())
+		assert.Equal(w, 5*time.Second, time.Since(began))
+		var dropped uint64
+		for _, c := range caches {
+			dropped += c.Stats().DroppedEvents
+		}
+		assert.EqualValues(w, 8+8+9, dropped)
+		time.Sleep(time.Hour)
+	})
+}
+
+func TestWaitingForAListenerIsLinear(t *testing.T) {
+	allocations := func(writers int) (count uint64) {
+		inWorldWith(t, cache.ManagerConfig{LockWait: time.Hour}, func(w *world) {
+			c := w.create("c", config{})
+			require.NoError(w, second(c.Listen(listener{Synchronous: true, Handle: func(context.Context, event) { time.Sleep(time.Millisecond) }})))
+			var before, after runtime.MemStats
+			runtime.ReadMemStats(&before)
+			var all sync.WaitGroup
+			for i := range writers {
+				all.Go(func() { assert.NoError(w, c.Put(w.ctx, "k", i)) })
+			}
+			all.Wait()
+			runtime.ReadMemStats(&after)
+			count = after.Mallocs - before.Mallocs
+		})
+		return count
+	}
+	few, many := allocations(100), allocations(1000)
+	t.Logf("allocations: %d for 100 writers, %d for 1,000", few, many)
+	assert.Less(t, many, 30*few)
 }

@@ -87,9 +87,10 @@ func TestOvertakenLoadIsNeitherKeptNorJoined(t *testing.T) {
 		slow := getLater(w.ctx, c, "k")
 		touch(w.ctx)
 		w.forgetAll(c)
-		assert.Equal(w, 2, w.get(w.ctx, c, "k"))
+		late := getLater(w.ctx, c, "k")
 		release()
 		assert.Equal(w, 1, <-slow)
+		assert.Equal(w, 2, <-late)
 		assert.Equal(w, 2, w.get(w.ctx, c, "k"))
 	})
 }

@@ -42,7 +42,8 @@ type ManagerConfig struct {
 	// LockWait bounds each wait of a commit or of LockAll for a lock, which then ends in xa.ErrConflict. It
 	// also bounds a wait for a listener. The default is 10 seconds.
 	LockWait time.Duration
-	// LoadTimeout ends the context of a shared load. The default is a minute.
+	// LoadTimeout ends the context of a shared load, and abandons it: its callers get an error that matches
+	// context.DeadlineExceeded, the next miss starts afresh, and a late answer is not kept. The default is a minute.
 	LoadTimeout time.Duration
 	// MaxWrites limits the keys that one transaction changes and the tags that it invalidates, together.
 	// The default is a million.
@@ -54,6 +55,11 @@ type ManagerConfig struct {
 	// OpenTelemetry's global ones.
 	TracerProvider trace.TracerProvider
 	MeterProvider  metric.MeterProvider
+
+	// MaxDetachedLoads limits each cache's shared loads that no caller waits for. Past it a load is cancelled when
+	// its last caller leaves, and a refresh is left to a later read. While as many calls of the loader outlive
+	// their contexts, a miss outside a transaction fails with [ErrLimit]. The default is 256.
+	MaxDetachedLoads int
 }
 
 // Manager holds caches, and is their XA resource: a transaction's writes to them appear together. It is
@@ -86,20 +92,21 @@ func NewManager(config ManagerConfig) (*Manager, error) {
 	if len(name) > xa.MaxIDBytes {
 		return nil, fmt.Errorf("cache: ManagerConfig.Name has %d bytes; use at most %d", len(name), xa.MaxIDBytes)
 	}
-	if config.GuardWait < 0 || config.LockWait < 0 || config.LoadTimeout < 0 || config.MaxWrites < 0 {
+	if config.GuardWait < 0 || config.LockWait < 0 || config.LoadTimeout < 0 || config.MaxWrites < 0 || config.MaxDetachedLoads < 0 {
 		return nil, errors.New("cache: ManagerConfig has a negative wait, timeout or limit; use zero for the default")
 	}
 	m := &Manager{defaults: config.Defaults, caches: map[string]anyCache{}}
 	engine, err := mvcc.NewEngine(m, mvcc.EngineConfig{
-		Name:            name,
-		Log:             (*logstore.Store)(config.Log),
-		DropLostEntries: config.DropLostEntries,
-		GuardWait:       cmp.Or(config.GuardWait, 5*time.Second),
-		LockWait:        cmp.Or(config.LockWait, 10*time.Second),
-		LoadTimeout:     cmp.Or(config.LoadTimeout, time.Minute),
-		MaxWrites:       cmp.Or(config.MaxWrites, 1_000_000),
-		Logger:          cmp.Or(config.Logger, slog.Default()).With("manager", name),
-		Tracer:          telemetry.NewTracer(config.TracerProvider),
+		Name:             name,
+		Log:              (*logstore.Store)(config.Log),
+		DropLostEntries:  config.DropLostEntries,
+		GuardWait:        cmp.Or(config.GuardWait, 5*time.Second),
+		LockWait:         cmp.Or(config.LockWait, 10*time.Second),
+		LoadTimeout:      cmp.Or(config.LoadTimeout, time.Minute),
+		MaxDetachedLoads: cmp.Or(config.MaxDetachedLoads, 256),
+		MaxWrites:        cmp.Or(config.MaxWrites, 1_000_000),
+		Logger:           cmp.Or(config.Logger, slog.Default()).With("manager", name),
+		Tracer:           telemetry.NewTracer(config.TracerProvider),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cache manager %q: %w", name, err)
@@ -113,8 +120,8 @@ func NewManager(config ManagerConfig) (*Manager, error) {
 }
 
 // Close stops the manager and its caches for good. It rolls back local transactions, cancels loads, and
-// lets listeners finish their queues. A global transaction that is already prepared can still commit.
-// It may be called more than once.
+// gives listeners half of LockWait to finish their queues. It does not wait for a writer, or for a loader that
+// ignores its context. A global transaction that is already prepared can still commit. It may be called more than once.
 func (m *Manager) Close() (err error) {
 	m.closing.Do(func() {
 		err = m.stopMetrics()

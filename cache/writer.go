@@ -13,9 +13,12 @@ import (
 // txm their SQL commits with the entry. Any failure, even of part of a bulk call, makes the transaction
 // rollback-only.
 //
-// Outside a transaction they run while the keys are guarded, so they must not read those keys from the cache.
-// If they fail there, a cache with a loader drops the keys. In a cluster such a call has a global transaction
-// of its own, and they run in that.
+// No rollback undoes work that was not done through a resource of the transaction. So if such a call fails, or is
+// rolled back, the cache drops its keys. A cache with a loader does so after any call. A durable cache first notes
+// the keys on disk, with a forced write, so that they are dropped after a crash too.
+//
+// Outside a transaction the functions run while the keys are guarded, so they must not read those keys from the
+// cache. In a cluster such a call has a global transaction of its own, and they run in that.
 type Writer[K comparable, V any] struct {
 	Write     func(ctx context.Context, key K, value V) error
 	WriteAll  func(ctx context.Context, entries map[K]V) error

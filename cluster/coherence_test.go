@@ -191,8 +191,9 @@ func TestRemoteChangeDefeatsALoadInFlight(t *testing.T) {
 			finish := b.pausedLoading(1)
 			change(a)
 			b.sync()
-			assert.EqualValues(t, 5, b.get(1), "a later read does not join the load")
+			late := b.getLater(1)
 			require.NoError(t, finish())
+			assert.EqualValues(t, 5, <-late, "a later read does not join the load")
 			assert.EqualValues(t, 5, b.get(1))
 
 			finish = b.pausedLoading(2)

@@ -15,9 +15,8 @@ const aloneAttempts = 16
 
 // lastStep is a writer's call, or nothing.
 type lastStep struct {
-	run func(context.Context) error
-	// reloads says that a loader can bring back the values, so they may be dropped.
-	reloads bool
+	run          func(context.Context) error
+	runInCluster func(context.Context, *Branch) error
 }
 
 // alone runs work in a branch of its own, and commits it. The last step runs at most once, and can still undo it.
@@ -61,11 +60,12 @@ func (b *soleBranch) run(ctx context.Context, e *Engine, work func(context.Conte
 // Prepare implements participant.Branch.
 func (b *soleBranch) Prepare(ctx context.Context) (participant.Writes, error) {
 	writes, err := b.Branch.Prepare(ctx)
-	if err == nil && b.last.reloads && writes.Changed {
-		err = b.withdraw(writes.Set)
+	if err != nil || b.last.run == nil || !writes.Changed {
+		return writes, err
 	}
-	if err == nil {
-		err = b.takeLastStep(ctx)
+	if err = b.withdraw(writes.Set); err == nil {
+		b.reachedLast = true
+		err = b.last.run(ctx)
 	}
 	return writes, err
 }
@@ -95,16 +95,9 @@ func (b *soleBranch) runInCluster(ctx context.Context, e *Engine, work func(cont
 	b.mu.Lock()
 	b.sole = true
 	b.mu.Unlock()
-	if err := work(ctx, b.Branch); err != nil {
+	if err := work(ctx, b.Branch); err != nil || b.last.runInCluster == nil {
 		return err
 	}
-	return b.takeLastStep(ctx)
-}
-
-func (b *soleBranch) takeLastStep(ctx context.Context) error {
-	if b.last.run == nil {
-		return nil
-	}
 	b.reachedLast = true
-	return b.last.run(ctx)
+	return b.last.runInCluster(ctx, b.Branch)
 }

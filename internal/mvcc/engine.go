@@ -31,15 +31,16 @@ var (
 
 // EngineConfig configures an engine. Only Log may be zero.
 type EngineConfig struct {
-	Name            string
-	Log             *logstore.Store
-	DropLostEntries bool
-	GuardWait       time.Duration
-	LockWait        time.Duration
-	LoadTimeout     time.Duration
-	MaxWrites       int
-	Logger          *slog.Logger
-	Tracer          telemetry.Tracer
+	Name             string
+	Log              *logstore.Store
+	DropLostEntries  bool
+	GuardWait        time.Duration
+	LockWait         time.Duration
+	LoadTimeout      time.Duration
+	MaxDetachedLoads int
+	MaxWrites        int
+	Logger           *slog.Logger
+	Tracer           telemetry.Tracer
 }
 
 // Engine is a set of tables that commit together.
@@ -87,6 +88,8 @@ type table interface {
 	reclaim() (leftover bool)
 	restoreShelf() error
 	saveDeadlines()
+	dropSuspects(ctx context.Context)
+	drainListeners(deadline time.Time)
 	close()
 
 	bufferRemoval(b *Branch, item change.Item)
@@ -135,7 +138,10 @@ func (e *Engine) Err() error {
 // Close ends the engine's work. The area stays claimed until the last prepared branch has finished.
 func (e *Engine) Close() {
 	e.locals.abortAll(fmt.Errorf("cache manager %q is %w", e.Name, ErrClosed))
+	ctx, cancel := context.WithTimeout(e.ctx, suspectWait)
+	defer cancel()
 	for _, t := range e.allTables() {
+		t.dropSuspects(ctx)
 		t.saveDeadlines()
 	}
 	e.users.Add(1)
@@ -150,24 +156,19 @@ func (e *Engine) Close() {
 	if r := e.replica.Load(); r != nil {
 		r.patient.stop()
 	}
-	e.Invalidations.Close()
+	// All the listeners share one deadline, and work through their queues side by side.
+	deadline := time.Now().Add(e.LockWait / 2)
 	for _, t := range e.allTables() {
+		t.kickListeners()
+	}
+	e.Invalidations.CloseBy(deadline)
+	for _, t := range e.allTables() {
+		t.drainListeners(deadline)
 		t.close()
 	}
 }
 
-func (e *Engine) awaitLoads() {
-	done := make(chan struct{})
-	go func() {
-		e.loads.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-	case <-time.After(e.LockWait):
-		e.Logger.Warn("a loader ignores the end of its context, and outlives its cache manager")
-	}
-}
+func (t *Table[K, V]) drainListeners(deadline time.Time) { t.Events.CloseBy(deadline) }
 
 // enter keeps the area claimed until leave, which must follow unless it fails.
 func (e *Engine) enter() error {

@@ -2,69 +2,123 @@ package mvcc
 
 import (
 	"context"
-	"fmt"
+	"slices"
+
+	"github.com/xacache/xacache/internal/participant"
 )
 
-// flight is one key's place in a shared load.
+// Misses outside a transaction share their loads. The table's flightsMu protects all of this.
+//
+//  1. A key has at most one load running and one waiting. The second starts when the first ends.
+//  2. A caller joins the running load only if no commit can have overtaken it. It may always join the waiting
+//     one, which will read the database later than the caller began.
+//  3. A waiting load has no goroutine, and is dropped with its last caller. All its keys wait for the same
+//     running load, so one slow key does not hold up another that it was not loaded with.
+
+// flight is one key's place in a shared load. The table has the running one.
 type flight[K comparable, V any] struct {
-	*sharedLoad[K, V]
-	index int
+	load *sharedLoad[K, V]
+	key  K
+	// inDoubt says that a caller gave up waiting for the key's outcome. Recovery may settle that without a
+	// touch, so the answer is not kept, and is good only for those who asked before the load started.
+	inDoubt bool
+	next    *flight[K, V] // waits for this one
+	answer  answer[V]
 }
 
-// sharedLoad runs outside every transaction, and outlasts any one of those who wait for it.
-type sharedLoad[K comparable, V any] struct {
-	keys   []K
-	loader *Loader[K, V]
-	start  ticket
-	done   chan struct{}
-
-	answers []answer[V]
-	err     error
-}
-
-func (t *Table[K, V]) loadShared(ctx context.Context, keys []K, loader *Loader[K, V], values map[K]V) error {
-	flights := make(map[K]*flight[K, V], len(keys))
-	own := &sharedLoad[K, V]{loader: loader, done: make(chan struct{})}
-	t.engine.history.begin(&own.start, endOfTime)
-	t.flightsMu.Lock()
-	for _, key := range keys {
-		f := t.flights[key]
-		if v, touched := t.peek(key); v != nil { // a load has just landed
-			if v.kind == present {
-				values[key] = v.value
-			}
-			continue
-		} else if f == nil || t.overtaken(f.sharedLoad, touched) {
-			f = t.boardLocked(own, key)
-		}
-		flights[key] = f
+// loadShared adds the keys' answers to values.
+func (t *Table[K, V]) loadShared(ctx context.Context, keys []K, loader *Loader[K, V], inDoubt bool, values map[K]V) error {
+	if err := t.lockToLoad(ctx); err != nil {
+		return err
 	}
+	flights := t.joinFlightsLocked(ctx, keys, loader, inDoubt, values)
 	t.flightsMu.Unlock()
-	t.launch(ctx, own, false)
+	defer t.leaveFlights(flights)
 
-	for key, f := range flights {
+	for _, f := range flights {
 		select {
-		case <-f.done:
+		case <-f.load.done:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		if f.err != nil {
-			return f.err
+		if f.load.err != nil {
+			return f.load.err
 		}
-		if a := f.answers[f.index]; a.found {
-			values[key] = a.value
+		if f.answer.found {
+			values[f.key] = f.answer.value
 		}
 	}
 	return nil
 }
 
+// joinFlightsLocked returns a flight for each key, except those whose answer it can add to values.
+func (t *Table[K, V]) joinFlightsLocked(ctx context.Context, keys []K, loader *Loader[K, V], inDoubt bool, values map[K]V) []*flight[K, V] {
+	flights := make([]*flight[K, V], 0, len(keys))
+	own := map[*sharedLoad[K, V]]*sharedLoad[K, V]{} // by the load that each waits for, or nil
+	addAfter := func(previous *sharedLoad[K, V], key K) *flight[K, V] {
+		if own[previous] == nil {
+			own[previous] = newSharedLoad(ctx, loader)
+		}
+		return own[previous].add(key)
+	}
+	for _, key := range keys {
+		v, touched := t.peek(key)
+		if v != nil { // a load has just ended
+			if v.kind == present {
+				values[key] = v.value
+			}
+			continue
+		}
+		f := t.flights[key]
+		switch {
+		case f == nil:
+			f = addAfter(nil, key)
+			t.flights[key] = f
+		case inDoubt || f.inDoubt || f.load.abandoned || t.overtaken(f.load, touched):
+			if f.next == nil {
+				f.next = addAfter(f.load, key)
+			}
+			f = f.next
+		}
+		f.inDoubt = f.inDoubt || inDoubt
+		f.load.waiters++
+		t.countDetachedLocked(f.load, false)
+		flights = append(flights, f)
+	}
+	if l := own[nil]; l != nil {
+		t.startLocked(l)
+	}
+	return flights
+}
+
+func (t *Table[K, V]) leaveFlights(flights []*flight[K, V]) {
+	t.flightsMu.Lock()
+	defer t.flightsMu.Unlock()
+	for _, f := range flights {
+		l := f.load
+		if l.waiters--; l.waiters > 0 {
+			continue
+		}
+		switch l.state {
+		case loadWaiting:
+			for _, unwanted := range l.flights {
+				t.flights[unwanted.key].next = nil
+			}
+		case loadRunning:
+			t.detachLocked(l)
+		case loadAnswered, loadEnded:
+		}
+	}
+}
+
 // peek returns a key's touch, and its version if that was loaded and is good. A guarded key is being touched.
 func (t *Table[K, V]) peek(key K) (loaded *version[V], touched Stamp) {
+	suspected := t.suspects.touched(key, participant.Now())
 	veil, r := t.engine.readVeil(), t.era.Load()
 	s := r.lockShard(t.hash(key))
 	defer s.mu.Unlock()
 	e := r.lookup(key)
-	if r.guard.Load() != nil || e != nil && e.guard() != nil {
+	if suspected == endOfTime || r.guard.Load() != nil || e != nil && e.guard() != nil {
 		return nil, endOfTime
 	}
 	if veil != nil && t.veiled(veil, key, t.tagsInMemory(key)) {
@@ -75,85 +129,68 @@ func (t *Table[K, V]) peek(key K) (loaded *version[V], touched Stamp) {
 			loaded = v
 		}
 	}
-	return loaded, r.touchedLocked(s, e)
+	return loaded, max(r.touchedLocked(s, e), suspected)
 }
 
-// overtaken reports whether a commit may have changed what a load is reading.
+// overtaken reports whether a commit may have changed what a load is reading. Its tags are not known until
+// it ends, so any invalidation counts. If that was of another tag the answer is kept, and the waiting load
+// finds it and calls no loader.
 func (t *Table[K, V]) overtaken(l *sharedLoad[K, V], touched Stamp) bool {
 	veil := t.engine.readVeil()
 	return touched > l.start.stamp || t.engine.Local.Unsettled() ||
 		(t.Tags != nil || l.loader.SetsTags) && (veil != nil && veil.hasTags || t.engine.tags.anyTouchedSince(l.start.stamp))
 }
 
-func (t *Table[K, V]) boardLocked(l *sharedLoad[K, V], key K) *flight[K, V] {
-	f := &flight[K, V]{l, len(l.keys)}
-	l.keys = append(l.keys, key)
-	t.flights[key] = f
-	return f
-}
-
-// launch starts a load that has a ticket.
-func (t *Table[K, V]) launch(ctx context.Context, l *sharedLoad[K, V], refresh bool) {
-	e := t.engine
-	if len(l.keys) > 0 {
-		e.mu.Lock()
-		if l.err = e.Err(); l.err == nil {
-			e.loads.Go(func() { t.fly(ctx, l, refresh) })
-			e.mu.Unlock()
-			return
-		}
-		e.mu.Unlock()
-		t.land(l)
-	}
-	e.history.end(&l.start, nil)
-	close(l.done)
-}
-
-var errLoaderExited = fmt.Errorf("%w: it ended its goroutine", ErrPanic)
-
-func (t *Table[K, V]) fly(ctx context.Context, l *sharedLoad[K, V], refresh bool) {
-	e := t.engine
-	ctx = Detach(context.WithoutCancel(ctx))
-	loadCtx, cancel := context.WithTimeout(ctx, e.LoadTimeout)
-	unwatch := context.AfterFunc(e.ctx, cancel)
-	defer func() {
-		unwatch()
-		cancel()
-		t.land(l)
-		e.history.end(&l.start, nil)
-		t.tidy(ctx)
-		close(l.done)
-	}()
-	l.err = errLoaderExited
-	if l.answers, l.err = t.callLoader(loadCtx, l.keys, l.loader); l.err == nil {
-		t.keep(fillsOf(l.keys, l.answers, l.start.stamp, refresh))
-	} else if refresh && e.Err() == nil {
-		t.Events.Logger.WarnContext(ctx, "a refresh failed, and the old value stays", "error", l.err)
-	}
-}
-
-func (t *Table[K, V]) land(l *sharedLoad[K, V]) {
-	t.flightsMu.Lock()
-	defer t.flightsMu.Unlock()
-	for _, key := range l.keys {
-		if f := t.flights[key]; f != nil && f.sharedLoad == l {
-			delete(t.flights, key)
-		}
-	}
-}
-
-// refreshIfDue reloads a value in the background. If that fails, it is due again after another period.
-func (t *Table[K, V]) refreshIfDue(ctx context.Context, key K, v *version[V], loader *Loader[K, V]) {
-	due, now := v.refreshAt.Load(), t.engine.now()
-	if due == 0 || due > now || !v.refreshAt.CompareAndSwap(due, after(now, int64(t.RefreshAfterWrite))) {
+// endLocked frees a load's keys, and starts the loads that waited for them. It may be called again.
+func (t *Table[K, V]) endLocked(l *sharedLoad[K, V]) {
+	if l.state == loadEnded {
 		return
 	}
-	l := &sharedLoad[K, V]{loader: loader, done: make(chan struct{})}
-	t.engine.history.begin(&l.start, endOfTime)
-	t.flightsMu.Lock()
-	if t.flights[key] == nil {
-		t.boardLocked(l, key)
+	l.state = loadEnded
+	t.countDetachedLocked(l, false)
+	t.engine.history.end(&l.start, nil)
+	var successors []*sharedLoad[K, V]
+	for _, f := range l.flights {
+		if f.next == nil {
+			delete(t.flights, f.key)
+			continue
+		}
+		t.flights[f.key] = f.next
+		if next := f.next.load; next.flights[0] == f.next {
+			successors = append(successors, next)
+		}
 	}
-	t.flightsMu.Unlock()
-	t.launch(ctx, l, true)
+	for _, next := range successors {
+		next.flights = slices.DeleteFunc(next.flights, t.answerFromTableLocked)
+		t.startLocked(next)
+	}
+}
+
+// answerFromTableLocked ends a flight whose key has come by a loaded value, and reports whether it did.
+func (t *Table[K, V]) answerFromTableLocked(f *flight[K, V]) bool {
+	v, _ := t.peek(f.key)
+	if v != nil {
+		f.answer = answer[V]{value: v.value, found: v.kind == present}
+		delete(t.flights, f.key)
+	}
+	return v != nil
+}
+
+// refreshIfDue reloads a value in the background. If that fails, it is due again after another period. If the
+// table has too many detached loads, it stays due.
+func (t *Table[K, V]) refreshIfDue(ctx context.Context, key K, v *version[V], loader *Loader[K, V]) {
+	due, now := v.refreshAt.Load(), t.engine.now()
+	if due == 0 || due > now {
+		return
+	}
+	t.flightsMu.Lock()
+	defer t.flightsMu.Unlock()
+	if max(t.unawaited.detached, t.unawaited.abandoned) >= t.engine.MaxDetachedLoads ||
+		!v.refreshAt.CompareAndSwap(due, after(now, int64(t.RefreshAfterWrite))) || t.flights[key] != nil {
+		return
+	}
+	l := newSharedLoad(ctx, loader)
+	l.refresh, t.flights[key] = true, l.add(key)
+	t.countDetachedLocked(l, true)
+	t.startLocked(l)
 }

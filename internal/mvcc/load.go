@@ -130,8 +130,8 @@ func (t *Table[K, V]) load(ctx context.Context, b *Branch, keys []K, loader *Loa
 		return nil
 	}
 	// A loader never waits for another's flight, which might be waiting for its own.
-	if b == nil && outer == nil && mode == loadMissing {
-		return t.loadShared(ctx, keys, loader, values)
+	if b == nil && outer == nil && (mode == loadMissing || mode == loadInDoubt) {
+		return t.loadShared(ctx, keys, loader, mode == loadInDoubt, values)
 	}
 	var step uint64
 	if b != nil {
@@ -142,7 +142,13 @@ func (t *Table[K, V]) load(ctx context.Context, b *Branch, keys []K, loader *Loa
 	var start ticket
 	t.engine.history.begin(&start, endOfTime)
 	defer t.engine.history.end(&start, nil)
+	if outer != nil {
+		// The load that this is part of may be abandoned, and must not hold back the history for good.
+		defer context.AfterFunc(ctx, func() { t.engine.history.end(&start, nil) })()
+	}
+	began := t.engine.now()
 	answers, err := t.callLoader(t.callbackContext(ctx), keys, loader)
+	t.countLoad(began, err)
 	if err != nil {
 		return err
 	}
@@ -152,7 +158,7 @@ func (t *Table[K, V]) load(ctx context.Context, b *Branch, keys []K, loader *Loa
 		}
 	}
 	switch fills := fillsOf(keys, answers, start.stamp, mode == loadReplacing); {
-	case mode == loadInDoubt:
+	case mode == loadInDoubt, outer != nil && ctx.Err() != nil:
 	case b != nil:
 		return t.keepPrivately(b, fills, step)
 	default:
@@ -213,19 +219,23 @@ func isLoading[K comparable, V any](l *loading, t *Table[K, V], key K) bool {
 	return false
 }
 
+func (t *Table[K, V]) countLoad(began int64, err error) {
+	t.stats.add(loads, 1)
+	t.stats.add(loadNanos, uint64(t.engine.now()-began))
+	if err != nil {
+		t.stats.add(loadFailures, 1)
+	}
+}
+
 // callLoader returns an answer for each key.
 func (t *Table[K, V]) callLoader(ctx context.Context, keys []K, loader *Loader[K, V]) (answers []answer[V], err error) {
-	began := t.engine.now()
 	ctx, span := t.engine.Tracer.Start(ctx, "load "+t.name, telemetry.CacheKey.String(t.name))
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%w: %v\n\n%s", ErrPanic, cause, debug.Stack())
 		}
 		span.End(err)
-		t.stats.add(loads, 1)
-		t.stats.add(loadNanos, uint64(t.engine.now()-began))
 		if err != nil {
-			t.stats.add(loadFailures, 1)
 			err = fmt.Errorf("cache %q: loading: %w", t.name, err)
 		}
 	}()

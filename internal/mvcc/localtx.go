@@ -163,15 +163,21 @@ func (tx *LocalTx) Commit(ctx context.Context) error {
 }
 
 // Rollback rolls tx back, unless it has ended.
-func (tx *LocalTx) Rollback() { tx.rollBack(xa.ErrRolledBack) }
+func (tx *LocalTx) Rollback() {
+	if notify := tx.rollBack(xa.ErrRolledBack); notify != nil {
+		notify(context.Background())
+	}
+}
 
+// interrupt leaves what follows a rollback to the background, since its caller may be Close.
 func (tx *LocalTx) interrupt(cause error) { tx.rollBack(participant.RolledBackBy(cause)) }
 
-func (tx *LocalTx) rollBack(reason error) {
+func (tx *LocalTx) rollBack(reason error) (notify func(context.Context)) {
 	if tx.end(fmt.Errorf("%w: %w", xa.ErrTxDone, reason)) {
-		tx.branch.Finish(participant.RolledBack)
+		notify = tx.branch.Finish(participant.RolledBack)
 		close(tx.done)
 	}
+	return notify
 }
 
 // localSet has the open local transactions.

@@ -22,6 +22,9 @@ type part[K comparable, V any] struct {
 	hasGate   bool
 	cluster   *partInCluster[K]
 
+	calls       []*writerCall[K] // that a rollback may not undo
+	hasSuspects bool             // one of them has been rolled back, or has failed
+
 	// Prepare and Finish alone use these.
 	invalidates bool
 	era, fresh  *era[K, V] // the one locked, and the one that replaces it
@@ -39,7 +42,8 @@ type part[K comparable, V any] struct {
 
 type write[V any] struct {
 	draft[V]
-	basis Stamp // if not zero, a change to the key after this is a conflict
+	buffered Stamp // before the writer was called
+	basis    Stamp // if not zero, a change to the key after this is a conflict
 	// found is of the value on which the basis rests, or nil.
 	found *traits
 	// conditional says that it was decided on what the key had.
@@ -104,6 +108,7 @@ func (t *Table[K, V]) joinInvalidation(b *Branch) {
 func (p *part[K, V]) rollBack(mark uint64) {
 	p.writes.rollBack(mark)
 	p.loads.rollBack(mark)
+	p.undoCalls(mark)
 	for p.clearedAt() > mark {
 		p.clearings = p.clearings[:len(p.clearings)-1]
 	}
@@ -177,8 +182,13 @@ func (p *part[K, V]) appendTags(tags []string) []string {
 	return tags
 }
 
-// followUp offers the loads of a committed branch to the table, and then runs the listeners.
+// followUp drops the suspect keys, offers the loads of a committed branch to the table, and then runs the listeners.
 func (p *part[K, V]) followUp(ctx context.Context) {
+	if p.hasSuspects {
+		ctx, cancel := context.WithTimeout(ctx, suspectWait)
+		defer cancel()
+		p.table.dropSuspects(ctx)
+	}
 	var fills []fill[K, V]
 	for n := range p.loads.latest() {
 		// Whatever the loader read is as old as the transaction, whose own changes count against it too.

@@ -20,6 +20,8 @@ type claim[K comparable, V any] struct {
 	since Stamp // if not zero, a change to the key after this is a conflict
 	next  draft[V]
 	seq   uint64
+	// buffered is when the write was made.
+	buffered Stamp
 
 	entry *entry[K, V] // set once it is locked
 	old   *version[V]
@@ -88,6 +90,11 @@ func (p *part[K, V]) prepare(w waiter, validateReads bool, set *logstore.WriteSe
 	if !t.Durable {
 		set = &p.overflow
 	}
+	for _, call := range p.calls {
+		if call.intent != nil {
+			set.Delete(call.intent)
+		}
+	}
 	if err := p.listClaims(w, snapshot, validateReads, set); err != nil {
 		return err
 	}
@@ -129,7 +136,7 @@ func (p *part[K, V]) listClaims(w waiter, snapshot Stamp, validateReads bool, se
 		}
 		c := claim[K, V]{key: n.key, hash: t.hash(n.key), want: wantWritten, since: cmp.Or(snapshot, n.item.basis, p.lockStamp(n.key)), seq: n.seq}
 		if p.stands(n.item.draft, n.seq) {
-			c.next = n.item.draft
+			c.next, c.buffered = n.item.draft, n.item.buffered
 		}
 		p.claims = append(p.claims, c)
 	}
@@ -215,6 +222,8 @@ func (p *part[K, V]) lockClaim(w waiter, c *claim[K, V]) error {
 	// The value may be a row that was only read, and has changed since. The loader will know.
 	overtaken := t.Loads && c.next.version != nil && (r.touchedLocked(s, e) > b.began || t.engine.Local.Unsettled() ||
 		t.engine.tags.touchedSince(c.next.tags(), b.began, false))
+	// Another transaction's writer may have changed the store after this one's did, and then rolled back.
+	overtaken = overtaken || c.next.version != nil && t.suspects.get(c.key).last > c.buffered
 	if replica := t.engine.replica.Load(); replica != nil && !b.remote {
 		remotely, err := p.judgeRemotely(replica, c)
 		if err != nil {

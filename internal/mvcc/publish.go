@@ -13,6 +13,7 @@ func (p *part[K, V]) finish(outcome participant.Outcome, touched Stamp) (needsFo
 		outcome = participant.Unknown // the disk has been emptied or distrusted since
 	}
 	known := outcome == participant.Committed
+	p.finishCalls(known)
 	if touched != 0 && len(p.overflow) > 0 {
 		p.writeOverflow(known)
 	}
@@ -41,7 +42,8 @@ func (p *part[K, V]) finish(outcome participant.Outcome, touched Stamp) (needsFo
 		p.loads = journal[K, load[V]]{}
 		t.engine.history.end(&p.loadsTicket, nil)
 	}
-	return known && p.loadsTicket.stamp != 0 || t.era.Load().over.Load() || touched != 0 && t.Events.Wants(changeEvents)
+	return p.hasSuspects || known && p.loadsTicket.stamp != 0 ||
+		t.era.Load().over.Load() || touched != 0 && t.Events.Wants(changeEvents)
 }
 
 func (p *part[K, V]) finishClaim(c *claim[K, V], known bool, touched Stamp) {

@@ -21,7 +21,7 @@ const (
 // Hit returns a pointer to the value that Get would return outside a transaction, or nil if it would take
 // more than a look to tell. It takes no lock.
 func (t *Table[K, V]) Hit(key K) *V {
-	if !t.mayHit() {
+	if !t.mayHit() || t.suspects.hidden.Load() > 0 {
 		return nil
 	}
 	r := t.era.Load()
@@ -124,7 +124,9 @@ func (t *Table[K, V]) committed(w waiter, key K, at view) (seen sighting[K, V], 
 			if t.closed.Load() {
 				err = ErrClosed
 			}
-			if t.veiled(veil, key, seen.version.tagsOrNil()) {
+			suspected := t.suspects.touched(key, at.stamp)
+			seen.touched = max(seen.touched, suspected)
+			if suspected == endOfTime || t.veiled(veil, key, seen.version.tagsOrNil()) {
 				seen.version, seen.entry, seen.touched = nil, nil, endOfTime
 			}
 			return seen, err

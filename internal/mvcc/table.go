@@ -92,6 +92,10 @@ type Table[K comparable, V any] struct {
 	gate       gate
 	flightsMu  sync.Mutex
 	flights    map[K]*flight[K, V]
+	unawaited  unawaitedLoads
+
+	suspects      suspects[K]
+	writerHistory atomic.Int32
 
 	statsAtReset atomic.Pointer[[counterSlots]uint64]
 }
@@ -125,6 +129,7 @@ func newTable[K comparable, V any](e *Engine, config Config[K, V], onDisk *shelf
 	t.Events.OnDrop = func() { t.stats.add(droppedEvents, 1) }
 	t.expiry.init(e, t.expire)
 	t.diskUpkeep.init(e, t.tendDisk)
+	t.suspects.dropping.init(e, t.dropSuspectsInBackground)
 	first := t.newEra()
 	first.touched = e.destroyed // an earlier table of this name took its history with it
 	t.era.Store(first)
@@ -153,6 +158,9 @@ func Create[K comparable, V any](e *Engine, config Config[K, V]) (*Table[K, V], 
 		return nil, err
 	}
 	t := newTable(e, config, onDisk)
+	if err := t.readIntents(); err != nil {
+		return nil, err
+	}
 	if t.rules.ReadsSnapshot {
 		e.usesSnapshots.Store(true)
 		e.usesStrictSnapshots.CompareAndSwap(false, t.Strict)
@@ -204,6 +212,7 @@ func (t *Table[K, V]) close() {
 	t.closed.Store(true)
 	t.expiry.stop()
 	t.diskUpkeep.stop()
+	t.suspects.dropping.stop()
 	t.Events.Close()
 	if t.shelf != nil && !t.Durable {
 		_ = shelf.Discard(t.engine.area, t.name) // the next Create tries again

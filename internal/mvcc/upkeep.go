@@ -171,7 +171,7 @@ func (u *upkeep[K, V]) offer(f fill[K, V], shared *change.Shared) {
 	if e == nil || touched > f.since || !u.takeTags(f.tags()) || t.engine.tags.touchedSince(f.tags(), f.since, false) {
 		return
 	}
-	if t.changedRemotely(f.key, f.tags()) {
+	if t.changedRemotely(f.key, f.tags()) || t.suspects.touched(f.key, participant.Now()) > f.since {
 		return
 	}
 	if t.live(old) && (!f.replaces || old.stamp > f.since) {

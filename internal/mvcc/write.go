@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"math"
 	"slices"
 
 	"github.com/xacache/xacache/internal/lock"
@@ -82,7 +82,8 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 	if b == nil {
 		var last lastStep
 		if t.Write != nil {
-			last = lastStep{func(ctx context.Context) error { return t.writeThrough(ctx, changes) }, t.Loads}
+			last.run = func(ctx context.Context) error { return t.callWriter(ctx, changes) }
+			last.runInCluster = func(ctx context.Context, b *Branch) error { return t.callWriterInside(ctx, b, math.MaxUint64, changes) }
 		}
 		return t.engine.alone(t.callbackContext(ctx), func(ctx context.Context, b *Branch) (err error) {
 			changes, err = work(ctx, b)
@@ -98,6 +99,7 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 		return t.fail(err)
 	}
 	b.writing++
+	since := b.nextSeqLocked()
 	b.mu.Unlock()
 	var failure error
 	defer func() { b.endWriting(failure) }()
@@ -105,11 +107,9 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 		return err
 	}
 	failure = errWriterPanicked
-	failure = t.writeThrough(t.callbackContext(ctx), changes)
+	failure = t.callWriterInside(t.callbackContext(ctx), b, since, changes)
 	return failure
 }
-
-var errWriterPanicked = errors.New("a cache's writer panicked")
 
 func (b *Branch) endWriting(failure error) {
 	if failure != nil {
@@ -119,16 +119,6 @@ func (b *Branch) endWriting(failure error) {
 	defer b.mu.Unlock()
 	b.writing--
 	b.progress.failure = cmp.Or(b.progress.failure, failure)
-}
-
-func (t *Table[K, V]) writeThrough(ctx context.Context, changes []Change[K, V]) error {
-	if len(changes) == 0 {
-		return nil
-	}
-	if err := t.Write(ctx, changes); err != nil {
-		return fmt.Errorf("cache %q: writer: %w", t.name, err)
-	}
-	return nil
 }
 
 func (t *Table[K, V]) callbackContext(ctx context.Context) context.Context {
@@ -177,7 +167,7 @@ func (t *Table[K, V]) buffer(b *Branch, changes []Change[K, V], premises []premi
 		return t.fail(err)
 	}
 	for i := range changes {
-		w := write[V]{draft: changes[i].draft}
+		w := write[V]{draft: changes[i].draft, buffered: participant.Now()}
 		if n := p.writes.find(changes[i].Key); n != nil {
 			w.basis, w.found, w.conditional = n.item.basis, n.item.found, n.item.conditional
 		}
