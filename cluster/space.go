@@ -40,5 +40,6 @@ func NewSpace(ctx context.Context, db *postgres.DB, config space.Config) (*space
 }
 
 // SpaceDDL returns the statements that create the tables and functions of shared spaces in schema, or with "" in
-// the current schema. They may be run again. A role that may not create them is told which grants it needs.
+// the current schema. They may be run again beside commits. A role that may not create or use them is told which
+// grants it needs.
 func SpaceDDL(schema string) string { return pgspace.DDL(schema) }

@@ -2,18 +2,28 @@ package pgrules
 
 import (
 	"context"
+	"time"
 
 	"github.com/xacache/xacache/internal/participant"
+)
+
+const (
+	// soloTimeout bounds each call of a Solo, with its wait for the pool, since its context may have no deadline.
+	soloTimeout = 2 * time.Minute
+	// limitSoloIdling frees the locks of a Solo whose connection is lost. It has no fence, and between its
+	// statements it waits for nothing.
+	limitSoloIdling = "set local idle_in_transaction_session_timeout = '4s'"
 )
 
 // Solo is a transaction of our own on the application's pool, for one goroutine. End must follow its use.
 type Solo struct {
 	resource *Resource
+	life     context.Context
 	conn     Conn // nil unless the transaction is open
 }
 
-// Solo returns a transaction that has not begun.
-func (r *Resource) Solo() *Solo { return &Solo{resource: r} }
+// Solo returns a transaction that has not begun. The end of life is like that of each call's context.
+func (r *Resource) Solo(life context.Context) *Solo { return &Solo{resource: r, life: life} }
 
 // Call is Caller's.
 func (s *Solo) Call(ctx context.Context, query string, read Reader) (open bool, err error) {
@@ -35,23 +45,30 @@ func (s *Solo) Ask(ctx context.Context, query string) ([][]string, error) {
 }
 
 func (s *Solo) run(ctx context.Context, statements ...string) (rows [][]string, err error) {
-	patient, cancel := lingering(ctx)
+	ctx, cancel := context.WithTimeout(ctx, soloTimeout)
 	defer cancel()
+	defer context.AfterFunc(s.life, cancel)()
+	patient, stop := lingering(ctx)
+	defer stop()
 	if s.conn != nil {
-		reply, err := s.conn.Query(patient, statements...)
-		return reply.Rows, err
+		return s.query(patient, statements)
 	}
-	statements = append([]string{beginWrite, flushCommit, limitIdling}, statements...)
+	statements = append([]string{beginWrite, flushCommit, limitSoloIdling}, statements...)
 	for attempt := 0; ; attempt++ {
-		if s.conn, err = s.resource.Config.Work.Acquire(ctx); err != nil {
+		if s.conn, err = s.resource.AcquireWork(ctx); err != nil {
 			return nil, err
 		}
-		reply, err := s.conn.Query(patient, statements...)
-		if err == nil || !worthRestarting(ctx, attempt, s.conn, err) {
-			return reply.Rows, err
+		if rows, err = s.query(patient, statements); err == nil || !worthRestarting(ctx, attempt, s.conn, err) {
+			return rows, err
 		}
 		s.End(ctx)
 	}
+}
+
+func (s *Solo) query(ctx context.Context, statements []string) ([][]string, error) {
+	defer s.resource.Guard(s.conn)()
+	reply, err := s.conn.Query(ctx, statements...)
+	return reply.Rows, err
 }
 
 // Commit commits what the calls have done, if anything, even if ctx has ended. The error matches xa.ErrRolledBack

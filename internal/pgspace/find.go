@@ -93,6 +93,9 @@ const manyActs = 256
 // beyond those. To it, an older entry that has become free meanwhile stays locked a little longer.
 func (q *search) try(ctx context.Context) (v verdict, err error) {
 	b, s := q.branch, q.branch.store
+	if err := s.learnTypes(ctx); err != nil {
+		return v, err
+	}
 	s.mu.Lock()
 	if q.Take && !q.byID && b.lastTaken != nil {
 		q.resume = b.lastTaken[patternsSQL(q.Patterns)]

@@ -77,7 +77,9 @@ func (s *Store) housekeep(ctx context.Context, statements string) ([][]string, e
 
 // tidy runs statements whose failure nobody can act on.
 func (s *Store) tidy(what, statements string) {
-	if _, err := s.aside(context.Background(), tidyTimeout, s.rules.Apply, statements); err != nil {
+	ctx, cancel := s.rules.UntilSilent(context.Background())
+	defer cancel()
+	if _, err := s.aside(ctx, tidyTimeout, s.rules.Apply, statements); err != nil {
 		s.logger.Warn("xacache: a shared space could not tidy up", "task", what, "error", err)
 	}
 }

@@ -192,7 +192,7 @@ func (s *Store) join(ctx context.Context) (*branch, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
 		b := newBranch(s, nil)
-		b.solo = s.rules.Solo()
+		b.solo = s.rules.Solo(s.life)
 		b.session = b.solo
 		return b, nil
 	}
@@ -213,16 +213,15 @@ func (s *Store) join(ctx context.Context) (*branch, error) {
 // commits whatever work has done there.
 func (s *Store) do(ctx context.Context, work func(*branch) error) error {
 	b, err := s.join(ctx)
-	if err == nil {
-		err = s.learnTypes(ctx)
-	}
 	if err != nil {
 		return err
 	}
 	if err = work(b); b.solo != nil {
 		err = b.commitAlone(ctx, err)
 	}
-	err = s.explain(err)
+	if err = s.explain(err); errors.Is(err, context.Canceled) && ctx.Err() == nil && s.life.Err() != nil {
+		return fmt.Errorf("%w: %w", tuple.ErrClosed, err)
+	}
 	if cause := context.Cause(ctx); cause != nil && errors.Is(err, ctx.Err()) && !errors.Is(err, cause) {
 		return fmt.Errorf("%w: %w", err, cause)
 	}
