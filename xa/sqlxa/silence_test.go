@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/connpool"
+	"github.com/xacache/xacache/internal/cutproxy"
 	"github.com/xacache/xacache/internal/mariatest"
 	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/pgserver"
@@ -36,17 +37,19 @@ const quickMonitor = 200 * time.Millisecond
 
 func TestFenceIsRetriedAndReportedUntilTheServerIsBack(t *testing.T) {
 	bothDialects(t, func(t *testing.T, s *site) {
-		for name, end := range map[string]func(context.Context, *sqlxa.DB, xa.Xid){
-			"rollback":         func(ctx context.Context, db *sqlxa.DB, xid xa.Xid) { assert.NoError(t, db.Rollback(ctx, xid)) },
-			"one-phase commit": func(ctx context.Context, db *sqlxa.DB, xid xa.Xid) { assert.Error(t, db.Commit(ctx, xid, true)) },
-		} {
+		for name, message := range map[string]string{"rollback": "rollback", "commit": pick(s, "xa end", "; commit")} {
 			db, database := s.openWatched(t, quickMonitor, sqlxa.Config{})
 			xid := newXid(t)
 			work(t, db, xid, `update account set balance = 1 where id = 1`)
-			s.proxy.BlackHole()
-			ctx, cancel := context.WithTimeout(t.Context(), quickMonitor)
-			end(ctx, db, xid)
+			ctx, cancel := context.WithCancel(t.Context())
+			trap := s.proxy.Arm(cutproxy.Rule{Action: cutproxy.BlackHoleBefore, Match: cutproxy.Contains(message), OnFire: cancel})
+			if name == "rollback" {
+				require.NoError(t, db.Rollback(ctx, xid))
+			} else {
+				require.Equal(t, xa.Unavailable, xa.CodeOf(db.Commit(ctx, xid, true)), "the COMMIT was sent, so its outcome is unknown")
+			}
 			cancel()
+			<-trap.Fired()
 			await(t, func() bool { return len(database.Conditions()) > 0 })
 			assert.ErrorContains(t, database.Conditions()[0].Err, "may still hold locks", name)
 
