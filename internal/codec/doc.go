@@ -2,7 +2,7 @@
 //
 // What is decoded equals what was encoded, and a type for which that cannot hold is refused up front.
 // General CBOR libraries promise less: they obey struct tags, skip what they cannot reach and let an embedded
-// field's marshaler speak for the whole struct. So one plan, compiled here for each type, drives all the operations.
+// field's marshaler speak for the whole struct. So one plan, compiled here for each type, drives encoding and decoding.
 //
 // # Stored form
 //
@@ -17,18 +17,27 @@
 //	struct           a map of every field, sorted by name; tags are ignored
 //	pointer          its target, inside an array of one if the target can itself be nil
 //	nil              null
-//	time.Time        [Unix seconds, nanoseconds], then offset, abbreviation and location unless in UTC
+//	time.Time        [Unix seconds, nanoseconds], then offset, abbreviation and location unless in UTC;
+//	                 a location with rules that is named like its abbreviation begins with ":"
 //	marshaler        its output as a byte string; math/big uses its gob form
+//	                 or, where that output would lose data, an array of one that holds the type's plain form
+//	interface        only in such a plain form: [the name of its dynamic type, the value]
 //
 // An embedded field is named "0", "1" and so on, so that its type can be renamed. It keeps its Go name if it
 // could be mistaken for another embedded field of the struct.
 //
 // A type's binary, CBOR or gob marshaler is used, in that order of preference. Text and JSON are for display and
 // often lose detail, so they serve only a type that cannot be stored field by field. A marshaler that a
-// struct inherits from an embedded field serves that field alone. A marshaler is trusted: what it leaves out is lost.
+// struct inherits from an embedded field serves that field alone. Each output is unmarshaled and compared
+// with the original. If they differ the exported fields are stored, and if that too would lose data the error is [ErrLossy].
+//
+// # Copies
+//
+// A [Copier] copies values of any type by reflection, since a copy in memory must not lose what an encoding does.
+// It uses a plan where the type allows, and otherwise walks the value as a graph.
 //
 // # Limits
 //
-// A value may nest [MaxDepth] pointers, slices and maps, and hold [MaxReferences] of them. What two of them
+// An encoded value may nest [MaxDepth] pointers, slices and maps, and hold [MaxReferences] of them. What two of them
 // share is stored twice, and a cycle is an error. A time loses its monotonic reading when encoded.
 package codec

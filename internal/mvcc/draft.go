@@ -100,7 +100,7 @@ func (t *Table[K, V]) encode(value V, traits *traits) (encoded []byte, err error
 // The estimated bytes of what a table keeps beside keys and values.
 const (
 	// TagOverhead is a tag's place in an entry and in the index, if no other entry has that tag.
-	TagOverhead = 224
+	TagOverhead = 320
 	// notFoundBytes is a remembered absence, with its timer and a short key.
 	notFoundBytes = 256
 )
