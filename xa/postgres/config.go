@@ -50,10 +50,11 @@ type Config struct {
 	KeepValuesOut bool
 
 	// Direct, if set, reaches the same database as the same role without passing through a pooler such
-	// as PgBouncer. It serves the second phase of a commit, fencing and recovery, and should serve
-	// nothing else. The caller closes it, after the DB.
+	// as PgBouncer. It serves the second phase of a commit, and should serve nothing else. The caller closes
+	// it, after the DB.
 	//
-	// By default those use up to four connections that the DB opens with the pool's configuration.
+	// Fencing and recovery use up to five connections that the DB opens with its configuration, or by default
+	// with the pool's.
 	Direct *pgxpool.Pool
 
 	// RefuseMisuse refuses a call with a transaction's context on a pgx.Tx that [DB.Begin] began outside that

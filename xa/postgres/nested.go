@@ -23,7 +23,7 @@ import (
 func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.watch(db.pool.Begin(ctx))
+		return db.watch(db.plainPool(ctx).Begin(ctx))
 	}
 	savepoint, err := tx.Savepoint(ctx)
 	if err != nil {

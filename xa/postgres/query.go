@@ -28,7 +28,7 @@ import (
 func (db *DB) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.Exec(ctx, sql, args...)
+		return db.plainPool(ctx).Exec(ctx, sql, args...)
 	}
 	statement := sqltext.Classify(sql)
 	if statement.IsSavepointCommand() {
@@ -55,7 +55,7 @@ func (db *DB) Exec(ctx context.Context, sql string, args ...any) (pgconn.Command
 func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.Query(ctx, sql, args...)
+		return db.plainPool(ctx).Query(ctx, sql, args...)
 	}
 	result := db.query(ctx, tx, sql, args)
 	return result, result.err
@@ -66,7 +66,7 @@ func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, err
 func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.QueryRow(ctx, sql, args...)
+		return db.plainPool(ctx).QueryRow(ctx, sql, args...)
 	}
 	return (*row)(db.query(ctx, tx, sql, args))
 }
@@ -99,7 +99,7 @@ func (db *DB) query(ctx context.Context, tx xa.Transaction, sql string, args []a
 func (db *DB) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.SendBatch(ctx, batch)
+		return db.plainPool(ctx).SendBatch(ctx, batch)
 	}
 	// The copies leave out what pgx notes in a query, which a failed first attempt would spoil, and the callbacks.
 	queries := make([]pgx.QueuedQuery, batch.Len())
@@ -136,7 +136,7 @@ func batchOf(queries []pgx.QueuedQuery) *pgx.Batch {
 func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
 	tx := xa.FromContext(ctx)
 	if tx == nil {
-		return db.pool.CopyFrom(ctx, table, columns, source)
+		return db.plainPool(ctx).CopyFrom(ctx, table, columns, source)
 	}
 	b, _, err := db.enter(ctx, tx, sqltext.Statement{}, false)
 	if err != nil {

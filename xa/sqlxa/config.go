@@ -83,7 +83,8 @@ type Config struct {
 	AllowUnflushed bool
 
 	// These limit the pool as the setters of [sql.DB] do. A transaction takes one connection, and keeps it
-	// to its end. Fencing and recovery use up to four more. MaxIdleConns is 32 by default.
+	// to its end. Fencing and recovery use up to five more, which keep to the two durations too.
+	// MaxIdleConns is 32 by default.
 	MaxOpenConns    int
 	MaxIdleConns    int
 	ConnMaxLifetime time.Duration
