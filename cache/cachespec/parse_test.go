@@ -193,7 +193,7 @@ func TestWhatCannotTakeEffectIsNamed(t *testing.T) {
 
 		{servlet("/a", cacheID(parameter("n", "<required>true></required>"))), `required is "true>", which counts as true`, true},
 		{servlet("/a", cacheID(), property("EdgeCacheable", "yes")), `EdgeCacheable is "yes", which counts as false`, true},
-		{servlet("/a", cacheID(), property("descripton", "x")), `the property "descripton" is unknown`, true},
+		{servlet("/a", cacheID(), property("descrription", "x")), `the property "descrription" is unknown`, true},
 		{servlet("/a", cacheID(), property("persist-to-disk", "true"), property("persist-to-disk", "false")), "given more than once", true},
 		{servlet("/a", cacheID(), cacheID(parameter("n"))), "this rule is never tried", true},
 		{servlet("/a", cacheID(with("multipleIDs", parameter("n")))), "multipleIDs is ignored in a <cache-id>", true},

@@ -108,7 +108,7 @@ func TestHeadersAreReadHoweverTheyAreSpelt(t *testing.T) {
 		{"Cache-Control", `"no-store"`}, {"vary", "*"}, {"vary", "cookie", "set-cookie", "token=1"},
 	} {
 		everywhere(t, sets(header...), func(where string, ask func(...string) string) {
-			assert.NotEqual(t, ask(), ask(), "%s: %q", where, header)
+			assert.False(t, repeats(func() string { return ask() }), "%s: %q", where, header)
 		})
 	}
 	for _, header := range [][]string{{"vary", "x-user"}, {"Vary", "Accept; X-User"}, {"Vary", "Accept X-User"}, {"Vary", "Accept", "VARY", `"X-User"`}} {
@@ -161,7 +161,7 @@ func TestARenderThatFailsAfterItBeganIsNotStored(t *testing.T) {
 	} {
 		everywhere(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "half"); fail(w) }, func(where string, ask func(...string) string) {
 			if where != "transport" { // a client cannot see it
-				assert.NotEqual(t, ask(), ask(), "%s: %s", where, name)
+				assert.False(t, repeats(func() string { return ask() }), "%s: %s", where, name)
 			}
 		})
 	}
