@@ -209,7 +209,7 @@ func TestWorkDoesNotOutgrowItsInput(t *testing.T) {
 			q := search{Query: tuple.Query{Patterns: m.here.saltedPatterns(jobs), Limit: count, Take: true}, branch: b, last: never}
 			_, err := q.try(m.ctx)
 			require.NoError(m, err)
-			assert.Equal(m, count, len(q.found))
+			assert.Len(m, q.found, count)
 		}
 		take(size)
 		return m.measure(func() { take(1) })

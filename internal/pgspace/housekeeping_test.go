@@ -19,11 +19,11 @@ func TestASweepHasItsOwnTimeoutAndGoesOnAfterAFailure(t *testing.T) {
 	m := newManual(t, pgtest.Pool(t, dsn, 2), "")
 	m.fill(3*batchSize, jobTerm, longAgo)
 	m.exec(`create function trouble() returns trigger language plpgsql as $$ begin
-		if old.id = 1 then perform pg_sleep(0.6); end if;
+		if old.id = 1 then perform pg_sleep(2.1); end if;
 		if old.id = 2500 and nextval('public.tries') = 1 then raise 'trouble'; end if;
 		return old; end $$;
 		create sequence tries; create trigger trouble before delete on @entries for each row execute function trouble()`)
-	limited := newManual(t, pgtest.Pool(t, dsn+"&statement_timeout=500", 2), "").here
+	limited := newManual(t, pgtest.Pool(t, dsn+"&statement_timeout=2000", 2), "").here
 	_, err := limited.sweep(m.ctx)
 	require.ErrorContains(t, err, "trouble")
 	assert.InDelta(t, batchSize, m.number("select count(*) from @entries"), 2, "the batches before the failure stay done")
