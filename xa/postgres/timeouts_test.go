@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -19,7 +20,9 @@ func (f *fixture) awaitSessionsEnded() {
 
 func TestIdleTimeoutBeforeAVoteIsARollback(t *testing.T) {
 	t.Parallel()
-	f := newFixture(t)
+	base := newFixture(t)
+	// In this mode no statement is prepared first, so it is the vote itself that meets the error.
+	f := base.via(t, base.dsn, postgres.Config{}, inMode(pgx.QueryExecModeExec))
 	require.NoError(t, f.extra.Enroll(t.Context(), thisRun))
 	for name, vote := range votes {
 		m := f.start()
