@@ -143,9 +143,6 @@ func (t *tables) IsMissing(err error) bool {
 	return state == undefinedTable || state == undefinedSchema
 }
 
-// limitIdling keeps a client that has vanished in mid-transaction from holding our locks for good.
-const limitIdling = "set local idle_in_transaction_session_timeout = '30s'"
-
 // exclusively returns a statement that locks a name until the transaction ends. It writes nothing, and
 // returns no row.
 func exclusively(name string) string {

@@ -52,7 +52,8 @@ type Tables interface {
 	// MarkIncurable marks an error with health.NeedsOperator if waiting cannot cure it.
 	MarkIncurable(err error) error
 
-	trimState() *TrimState
+	// State returns the embedded TrimState.
+	State() *TrimState
 }
 
 // IsAnonymous reads the form that txid.Run.Owner gives.
@@ -135,7 +136,7 @@ func pageOf(reply Reply, withData bool) (page participant.Page, recent bool, err
 // Retire is participant.RecordTable's.
 func (r *Resource) Retire(ctx context.Context, owner string) error {
 	return r.withTables(ctx, func(t Tables, conn Conn) error {
-		t.trimState().cursor.Store(nil) // an owner that enrols again starts from zero
+		t.State().cursor.Store(nil) // an owner that enrols again starts from zero
 		if err := t.Retire(ctx, conn, owner); !t.IsMissing(err) {
 			return t.Explain(err)
 		}

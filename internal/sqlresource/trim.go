@@ -46,7 +46,8 @@ type TrimState struct {
 	nextCleanUp atomic.Pointer[time.Time]
 }
 
-func (s *TrimState) trimState() *TrimState { return s }
+// State is Tables's.
+func (s *TrimState) State() *TrimState { return s }
 
 // trimCursor is where the latest Trim that is known to have committed left off: up to through, the owner has no
 // record but those in kept. The next starts there, because a server that must keep deleted rows for an old
@@ -84,7 +85,7 @@ func (r *Resource) Trim(ctx context.Context, owner string, through uint64, keep 
 			return veto
 		})
 		if veto != nil {
-			t.trimState().cursor.Store(nil) // the database may have been restored, with records that were gone
+			t.State().cursor.Store(nil) // the database may have been restored, with records that were gone
 		} else if err != nil {
 			return t.MarkIncurable(fmt.Errorf("delete commit records: %w", t.Explain(err)))
 		}
@@ -100,7 +101,7 @@ func (r *Resource) Trim(ctx context.Context, owner string, through uint64, keep 
 }
 
 func (r *Resource) trim(ctx context.Context, t Tables, conn Conn, next *trimCursor, check func(participant.Page) error) error {
-	state := t.trimState()
+	state := t.State()
 	trim := state.cursor.Load().trimTo(next)
 	reply, err := t.BeginTrim(ctx, conn, trim)
 	if t.IsMissing(err) {
