@@ -67,12 +67,12 @@ func TestAnonymousRunKeepsToTheSessionsOfItsFirstLook(t *testing.T) {
 		starting := txid.Run{Node: 1 << 40, Number: 2, Anonymous: true}
 		first, later := txid.ID{Node: starting.Node, Run: 1}.Branch(db.Name()), txid.ID{Node: starting.Node, Run: 1, Serial: 1}.Branch(db.Name())
 		work(t, db, first, `update account set balance = 1 where id = 1`)
-		looks := s.sent(pick(s, "is_used_lock", "commit"))
+		looks := s.sent(pick(s, "is_used_lock", "virtualtransaction in"))
 		attempt, giveUp := context.WithCancel(t.Context())
 		defer giveUp()
 		waited := make(chan error, 1)
 		go func() { waited <- database.FenceEarlierRuns(attempt, starting) }()
-		await(t, func() bool { return looks() > 4 })
+		await(t, func() bool { return looks() > pick(s, 1, 0) }) // a later look has begun
 		giveUp()
 		require.Error(t, <-waited)
 
