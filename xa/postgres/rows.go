@@ -136,7 +136,7 @@ func (r *rows) discard(n int) {
 	r.unread = r.unread[n:]
 }
 
-func (r *rows) Close() { r.fail(nil) }
+func (r *rows) Close() { _ = r.fail(nil) } // Err reports it
 
 // fail closes the rows because of err, which may be nil, and returns their error.
 func (r *rows) fail(err error) error {
