@@ -107,7 +107,7 @@ func (c *comparison) values(a, b reflect.Value, info *typeInfo, private bool) *d
 		}
 		return unless(private || c.symmetric || !definedAs(info.typ, timeType) || sameZone(*as[time.Time](a), *as[time.Time](b)))
 	case readOnly:
-		if x, ok := a.Interface().(*time.Location); ok { // a Location caches its latest lookup
+		if x, ok := reflect.TypeAssert[*time.Location](a); ok { // a Location caches its latest lookup
 			return unless(x.String() == b.Interface().(*time.Location).String())
 		}
 		return unless(reflect.DeepEqual(a.Interface(), b.Interface()))

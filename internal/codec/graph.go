@@ -2,6 +2,7 @@ package codec
 
 import (
 	"cmp"
+	"maps"
 	"reflect"
 	"slices"
 	"sync"
@@ -142,13 +143,7 @@ func (g *graph) detachSyncMap(m *sync.Map) {
 	}
 }
 
-func contentsOf(m *sync.Map) map[any]any {
-	entries := map[any]any{}
-	for key, elem := range m.Range {
-		entries[key] = elem
-	}
-	return entries
-}
+func contentsOf(m *sync.Map) map[any]any { return maps.Collect(m.Range) }
 
 // owns reports whether a pointer's target is part of the value, and not something that it only refers to.
 func (g *graph) owns(v reflect.Value, info *typeInfo, private bool) bool {

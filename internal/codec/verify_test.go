@@ -47,7 +47,7 @@ func diagnose[T any](t *testing.T, v T) string {
 
 func TestFieldsAreStoredWhereAMarshalerLosesThem(t *testing.T) {
 	assert.Equal(t, `h'61'`, diagnose(t, profile{Name: "a", length: 1}))
-	assert.Equal(t, `[{"Hash": "h", "Name": "a", "Extra": ["int", 1], "OnSave": null}]`, diagnose(t, profile{Name: "a", Hash: "h", Extra: 1}))
+	assert.JSONEq(t, `[{"Hash": "h", "Name": "a", "Extra": ["int", 1], "OnSave": null}]`, diagnose(t, profile{Name: "a", Hash: "h", Extra: 1}))
 	survives(t, profile{Name: "a", Hash: "h"}, profile{Extra: map[string]any{
 		"id": int64(1<<53 + 1), "none": nil, "list": []any{1.5, true, []byte{1}, time.Unix(1, 0).UTC(), json.Number("1")},
 	}})
