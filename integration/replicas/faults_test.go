@@ -48,6 +48,17 @@ func (w *world) cut(victim int, how func(*cutproxy.Proxy)) {
 	proxy.Accept()
 }
 
+// forget ends a black hole as a NAT that has lost its state does: the old connections never answer again, and
+// the server keeps their sessions and locks.
+func (w *world) forget(victim int) {
+	w.Logf("losing the connections of replica %d in a black hole", victim)
+	proxy := w.replicas[victim].proxy
+	proxy.BlackHole()
+	time.Sleep(maxStaleness * 3 / 2) // the others may be waiting for its row locks, so they need not commit
+	proxy.Forget()
+	proxy.Accept()
+}
+
 func (w *world) crashDatabase() {
 	w.Log("crashing the database")
 	require.NoError(w, w.server.Restart(w.Context(), pgserver.Immediate))

@@ -63,6 +63,7 @@ func TestThreeReplicasUnderLoadAndFaults(t *testing.T) {
 		func() { w.pause(diskless(), step.Decided) },
 		func() { w.cut(anyReplica(), (*cutproxy.Proxy).Refuse) },
 		func() { w.cut(anyReplica(), (*cutproxy.Proxy).BlackHole) },
+		func() { w.forget(anyReplica()) },
 		w.crashDatabase,
 	}
 	for _, i := range w.random.Perm(len(faults)) {
