@@ -1,10 +1,15 @@
 package cluster_test
 
 import (
+	"context"
 	"fmt"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -13,7 +18,9 @@ import (
 	"github.com/xacache/xacache/internal/connpool"
 	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/pgserver"
 	"github.com/xacache/xacache/internal/pgtest"
+	"github.com/xacache/xacache/xa/postgres"
 )
 
 const (
@@ -134,6 +141,45 @@ func TestOwnConnectionsHonourThePoolsLifetime(t *testing.T) {
 		return s.count("pg_stat_activity, joined where datname = current_database() and application_name = 'replica' and backend_start < at") == 0
 	})
 	b.sync()
+}
+
+// All sessions end, and for a while the name leads to a standby, which keeps the sessions that it is given.
+func TestReplicaLeavesAStandby(t *testing.T) {
+	t.Parallel()
+	standby := pgtest.Start(t, map[string]string{"fsync": "off"})
+	other := siteAt(t, standby.DSN("postgres"))
+	other.exec(cluster.DDL("") + "do $$ begin execute format('copy (select) to %L', current_setting('data_directory') || '/standby.signal'); end $$")
+	require.NoError(t, standby.Restart(t.Context(), pgserver.Fast))
+
+	s := siteAt(t, pgtest.Database(t))
+	proxy, dsn := pgtest.Proxy(t, s.dsn)
+	config, err := pgxpool.ParseConfig(dsn)
+	require.NoError(t, err)
+	var misled atomic.Bool
+	config.BeforeConnect = func(_ context.Context, conn *pgx.ConnConfig) error {
+		if misled.Load() {
+			conn.Config = other.admin.Config().ConnConfig.Config
+		}
+		return nil
+	}
+	pool, err := pgxpool.NewWithConfig(s.ctx, config)
+	require.NoError(t, err)
+	t.Cleanup(pool.Close)
+	db, err := postgres.New(s.ctx, pool, postgres.Config{})
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, db.Close()) })
+	_, caches := s.newParts(s.dsn, postgres.Config{})
+	require.NoError(t, s.tryJoin(db, caches, lively))
+	b := &replica{site: s, db: db}
+
+	misled.Store(true)
+	proxy.CutAll()
+	s.eventually("the polls and the heartbeats reach the standby", func() bool {
+		return strings.Contains(fmt.Sprint(b.condition(following)), "during recovery") && strings.Contains(fmt.Sprint(b.condition(beating)), "during recovery")
+	})
+	assert.False(t, health.IsForOperator(b.condition(following)))
+	misled.Store(false)
+	s.eventually("both are back on the primary", func() bool { return b.condition(following) == nil && b.condition(beating) == nil })
 }
 
 // The value's own change is in the last page, and would remove a copy that was fetched after the first.
