@@ -63,7 +63,9 @@ func TestReplicaHealsAfterItsConnectionsAreForgotten(t *testing.T) {
 
 	proxy.Forget()
 	proxy.Accept()
+	returned := time.Now()
 	require.NoError(t, <-synced)
+	assert.Less(t, time.Since(returned), 8*time.Second, "the lost poll has waited out its own deadline")
 	s.eventually("it serves hits", func() bool { return b.condition(following) == nil && b.get(1) == 5 && b.get(2) == 6 })
 	s.exec("create table returned as select now() as at")
 	s.eventually("it sends heartbeats", func() bool {
