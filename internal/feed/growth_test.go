@@ -11,9 +11,10 @@ import (
 	"github.com/xacache/xacache/internal/change"
 )
 
-// storeValues begins an insert of values, as of the present snapshot. Its rows come from the columns mark, marks, stamp and expires.
+// storeValues begins an insert of values, whose rows come from the columns mark, marks, stamp and expires. Their basis
+// has exactly one transaction open, a very old one. A real snapshot has those of other tests, and each costs a step.
 const storeValues = "insert into xacache_values (mark, marks, stamp, expires, epoch, origin, notice, basis, manager, cache, key, data) " +
-	"select *, 1, 2, 1, pg_current_snapshot(), 'm', 'c', mark::text::bytea, '' from "
+	"select *, 1, 2, 1, format('3:%s:3', pg_snapshot_xmax(pg_current_snapshot()))::pg_snapshot, 'm', 'c', mark::text::bytea, '' from "
 
 const storeChange = "insert into xacache_changes (origin, manager, data, marks, stamp) select 2, 'm', '', "
 
@@ -55,8 +56,6 @@ func TestSweepIsLinearAndReadsNoDeadRowAgain(t *testing.T) {
 			}
 		}, func(n int) int { return n }},
 		"a tag that is invalidated often, and then loaded": {sweepRows, func(x *fixture, _ *sweeper, n string) {
-			_, err := x.connect().Exec(x.Context(), "begin; select pg_current_xact_id()") // every basis reaches back to it
-			require.NoError(x, err)
 			x.repeat(n, "insert into xacache_changes (marks, data) values ('{-1}', '')")
 			x.exec(storeValues + "(select i as mark, array[i, 0, -1], 0, now() + '1 day' from generate_series(1, " + n + ") as i) as v")
 		}, func(n int) int { return n }},
