@@ -29,19 +29,14 @@ func isPlain(name string) bool {
 	return !strings.HasPrefix(name, escapePrefix) && !strings.ContainsFunc(name, func(r rune) bool { return r == 0 || r >= utf8.RuneSelf })
 }
 
-// spellings returns the ways in which the name may be stored, with the one to write first. That is the one which
-// release 1 would write beside us, unless its session would have garbled the name.
+// spellings returns the ways in which the name may be stored, beginning with the one that release 1 would write beside us.
 func (s *Store) spellings(ctx context.Context, name string) (spellings []string, err error) {
 	rows, err := s.glance(ctx, "select current_setting('server_encoding'), current_setting('client_encoding')")
 	if err != nil {
 		return nil, err
 	}
 	server, client := rows[0][0], rows[0][1]
-	encodings := []string{"UTF8", server, client}
-	if client == server {
-		encodings = []string{server, "UTF8"}
-	}
-	for _, encoding := range slices.Compact(encodings) {
+	for _, encoding := range slices.Compact([]string{client, server, "UTF8"}) {
 		rows, err := s.glance(ctx, fmt.Sprintf("select %s from convert_from(%s, %s) type", storedType, bytesSQL([]byte(name)), pgrules.QuoteExact(encoding)))
 		switch state := sqlState(err); {
 		case err == nil && !strings.HasPrefix(name, escapePrefix):
@@ -53,12 +48,12 @@ func (s *Store) spellings(ctx context.Context, name string) (spellings []string,
 	return append(spellings, escapePrefix+hex.EncodeToString([]byte(name))), nil
 }
 
-// agreeOnName returns the spelling of a space's name that all processes use. The first one chooses, preferring a spelling
-// that has rows, and records its choice as a registration of the space "", which no store opens.
-func (s *Store) agreeOnName(ctx context.Context, name string) (string, error) {
+// agreeOnName returns the spellings of a name, beginning with the one that all processes write. The first process chooses,
+// preferring that of a space with rows, and records its choice as a registration of the space "", which no store opens.
+func (s *Store) agreeOnName(ctx context.Context, name string) ([]string, error) {
 	spellings, err := s.spellings(ctx, name)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	key := sha256.Sum256([]byte(name))
 	rows, err := s.apply(ctx, s.sql("insert into @registrations (space, id, expires, heard, attached, name, handback, patterns) "+
@@ -69,9 +64,9 @@ func (s *Store) agreeOnName(ctx context.Context, name string) (string, error) {
 		"select encode(handback, 'hex') from @registrations where space = '' and name = %[3]s",
 		s.sequence, int64(never), bytesSQL(key[:]), join(spellings, pgrules.QuoteExact)))
 	if err != nil {
-		return "", err
+		return nil, err
 	}
-	return string(bytesOf(rows[0][0])), nil
+	return slices.Insert(spellings, 0, string(bytesOf(rows[0][0]))), nil
 }
 
 // typeNames translates the names of this process's types that are not plain. The zero value is ready.
@@ -117,7 +112,7 @@ func (s *Store) learnTypes(ctx context.Context) error {
 	pending := slices.Clone(t.pending)
 	t.mu.Unlock()
 	for _, name := range pending {
-		spellings, err := s.spellings(ctx, name)
+		spellings, err := s.agreeOnName(ctx, name)
 		if err != nil {
 			return err
 		}

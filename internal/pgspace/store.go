@@ -40,7 +40,7 @@ type Store struct {
 	limits     tuple.Limits
 	logger     *slog.Logger
 	names      *strings.Replacer
-	sequence   string     // the ids' sequence, as a literal
+	sequence   string     // the ids' sequence, as SQL text
 	amendments string     // and the table of amendments
 	salt       tuple.Term // keeps the terms of different spaces apart
 	markSeed   uint64     // and the marks of different schemas
@@ -104,23 +104,27 @@ func open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error
 	if err != nil {
 		return nil, err
 	}
+	spelling, err := rules.SchemaSpelling(ctx)
+	if err != nil {
+		return nil, err
+	}
 	digest := sha256.Sum256([]byte(setup.Name))
 	place := sha256.Sum256([]byte(schema + "\x00" + setup.Name))
 	s := &Store{
 		db: db, rules: rules, limits: setup.Limits, logger: setup.Logger.With("space", setup.Name),
-		names: namesIn(schema, setup.Name), grants: grantsIn(schema), recount: make(chan struct{}, 1), housekeeping: semaphore.NewWeighted(1),
-		sequence: pgrules.QuoteText(prefixIn(schema) + "ids"), amendments: pgrules.QuoteText(prefixIn(schema) + "amendments"),
+		names: namesIn(spelling, setup.Name), grants: grantsIn(schema), recount: make(chan struct{}, 1), housekeeping: semaphore.NewWeighted(1),
+		sequence: relationIn(spelling, "ids"), amendments: relationIn(spelling, "amendments"),
 		salt: tuple.Term(digest[:]), markSeed: binary.BigEndian.Uint64(place[:]),
 		ownConns: semaphore.NewWeighted(maxOwnConns), kicked: make(chan struct{}, 1),
 		holders: map[*branch]struct{}{}, unusable: map[uint64]bool{}, registrations: map[uint64]*registration{},
 		usage: usage{spans: []span{{last: math.MaxInt64}}},
 	}
 	if !isPlain(setup.Name) {
-		stored, err := s.agreeOnName(ctx, setup.Name)
+		spellings, err := s.agreeOnName(ctx, setup.Name)
 		if err != nil {
 			return nil, err
 		}
-		s.names = namesIn(schema, stored)
+		s.names = namesIn(spelling, spellings[0])
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	s.watch(&s.polling, fmt.Sprintf("polling the shared space %q", setup.Name))
@@ -133,9 +137,14 @@ func open(ctx context.Context, db xa.Resource, setup tuple.Setup) (*Store, error
 }
 
 // namesIn returns the replacer for [Store.sql], given the space's name as it is stored.
-func namesIn(schema, stored string) *strings.Replacer {
+func namesIn(schema pgrules.Spelling, stored string) *strings.Replacer {
 	verbatim := strings.NewReplacer("%", "%%").Replace
-	return strings.NewReplacer("@", verbatim(prefixIn(schema)), "$space", verbatim(pgrules.QuoteExact(stored)))
+	return strings.NewReplacer("@", verbatim(schema.Identifier+"."+namePrefix), "$space", verbatim(pgrules.QuoteExact(stored)))
+}
+
+// relationIn returns an expression for the qualified name of one of our relations.
+func relationIn(schema pgrules.Spelling, name string) string {
+	return "(pg_catalog.quote_ident(" + schema.Literal + ") || '." + namePrefix + name + "')"
 }
 
 // Name is xa.Resource's.

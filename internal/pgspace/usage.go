@@ -141,7 +141,7 @@ func (b *branch) countSpan(ctx context.Context, first, last uint64) (counted amo
 	_, err = b.session.Call(ctx, query, func(rows [][]string) pgrules.Effect {
 		var batch span
 		batch, whole = s.readCount(rows, map[string]int{})
-		counted = batch.amount
+		counted, whole = batch.amount, whole || batch.last == last
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		for _, a := range b.acts {
