@@ -53,6 +53,15 @@ func DollarQuote(text string) string {
 	return tag + "$" + text + tag + "$"
 }
 
+// quoteUnsplittable is QuoteText with the semicolons escaped, for the programs that split a script at each one.
+func quoteUnsplittable(text string) string {
+	literal := QuoteText(text)
+	if !strings.HasPrefix(literal, "E'") {
+		return literal // dollar quotes have no escapes
+	}
+	return strings.ReplaceAll(literal, ";", `\073`)
+}
+
 // QuoteName returns name as an SQL identifier.
 func QuoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 

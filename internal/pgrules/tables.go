@@ -59,9 +59,8 @@ func DDL(schema string) string { return tablesIn(schema).recordSet().ddl }
 // recordSet suits a queue. Vacuum comes after a fixed number of deletions, and does not give pages back,
 // because that takes a lock that stalls commits. Records live too briefly to repay compression.
 func (t *tables) recordSet() tableSet {
-	// ALTER TABLE waits for every open commit and stalls the later ones, even if it changes nothing. The block is
-	// on one line for the migration tools that split a script at each line that ends with a semicolon.
-	uncompressed := "do " + DollarQuote(fmt.Sprintf(" begin if exists (select from pg_catalog.pg_attribute where attrelid = %s "+
+	// ALTER TABLE waits for every open commit and stalls the later ones, even if it changes nothing.
+	uncompressed := "do " + quoteUnsplittable(fmt.Sprintf(" begin if exists (select from pg_catalog.pg_attribute where attrelid = %s "+
 		"and attname = 'data' and attstorage <> 'e') then alter table %s alter data set storage external; end if; end ", oidOf(t.records), t.records))
 	return tableSet{[]string{recordsTable, watermarksTable}, `create table if not exists ` + t.records + ` (
   owner text collate "C" not null,

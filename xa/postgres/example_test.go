@@ -108,7 +108,7 @@ func ExampleDDL() {
 	//   autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000,
 	//   autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false
 	// );
-	// do $body$ begin if exists (select from pg_catalog.pg_attribute where attrelid = (select typrelid from pg_catalog.pg_type where oid = pg_catalog.pg_typeof(null::"app".xacache_commits)) and attname = 'data' and attstorage <> 'e') then alter table "app".xacache_commits alter data set storage external; end if; end $body$;
+	// do E' begin if exists (select from pg_catalog.pg_attribute where attrelid = (select typrelid from pg_catalog.pg_type where oid = pg_catalog.pg_typeof(null::"app".xacache_commits)) and attname = ''data'' and attstorage <> ''e'') then alter table "app".xacache_commits alter data set storage external\073 end if\073 end ';
 	// create table if not exists "app".xacache_watermarks (
 	//   owner text collate "C" primary key,
 	//   watermark bigint not null,
