@@ -37,6 +37,11 @@ type Branch struct {
 	begin    string
 	locked   bool // the fence lock has been answered
 	flushes  bool // LockSQL has been
+	// lockedInSavepoint says that the lock was taken where a rollback can release it, after so many rollbacks.
+	lockedInSavepoint bool
+	rollbacksAtLock   int
+	unlabel           string // restores application_name; see label
+
 	riders   []Statement
 	keyLocks keyLocks
 	started  time.Time
@@ -114,8 +119,12 @@ func (b *Branch) OpeningFailed(ctx context.Context, err error, unsent bool) erro
 
 // Open sends, in a round trip of its own, whatever must precede the statement.
 func (b *Branch) Open(ctx context.Context, statement sqltext.Statement) error {
+	held := b.locked || b.lockedInSavepoint && b.rollbacksAtLock == b.Rollbacks
 	// The lock's query takes the snapshot, so it waits for a statement that would do that anyway.
-	return b.open(ctx, statement.Kind != sqltext.Preamble && b.Sent == 0)
+	if err := b.open(ctx, !held && statement.Kind != sqltext.Preamble); err != nil || held || !statement.LocksTables {
+		return err
+	}
+	return b.label(ctx)
 }
 
 func (b *Branch) open(ctx context.Context, lock bool) error {
@@ -123,8 +132,10 @@ func (b *Branch) open(ctx context.Context, lock bool) error {
 	if !b.Begun {
 		script = append(script, b.begin)
 	}
-	if lock && !b.locked {
-		script = append(script, lockText(b.Xid))
+	if lock = lock && !b.locked; lock {
+		if script = append(script, lockText(b.Xid)); b.unlabel != "" {
+			script = append(script, b.unlabel)
+		}
 	}
 	if script = b.AppendSavepoints(script); len(script) == 0 {
 		return nil
@@ -138,6 +149,9 @@ func (b *Branch) open(ctx context.Context, lock bool) error {
 		}
 		return err
 	}
-	b.Begun, b.locked, b.Sent = true, b.locked || lock, b.Depth
+	if lock {
+		b.locked, b.lockedInSavepoint, b.rollbacksAtLock = b.Sent == 0, b.Sent > 0, b.Rollbacks
+	}
+	b.Begun, b.Sent = true, b.Depth
 	return nil
 }

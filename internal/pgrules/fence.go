@@ -22,7 +22,11 @@ const writers = "select pid from pg_catalog.pg_locks where locktype = 'transacti
 // Fence is participant.Database's.
 func (r *Resource) Fence(ctx context.Context, xid xa.Xid) error {
 	key := txid.FenceKeyOf(xid)
-	return r.drain(ctx, r.askPrimary, fmt.Sprintf("classid::bigint = %d and objid::bigint = %d", key.Node, key.Transaction), true)
+	// A session goes from its label to its lock, so one that is doing that cannot slip between the two looks.
+	if err := r.fenceLabelled(ctx, xid); err != nil {
+		return err
+	}
+	return r.drain(ctx, r.askPrimary, holders+fmt.Sprintf("classid::bigint = %d and objid::bigint = %d", key.Node, key.Transaction), true)
 }
 
 // FenceEarlierRuns is participant.Database's. It accepts a standby, so that a manager which only reads
@@ -34,7 +38,7 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	first, last := run.FenceKeys()
 	others := fmt.Sprintf("classid::bigint = %d and objid::bigint not between %d and %d", first.Node, first.Transaction, last.Transaction)
 	if !run.Anonymous {
-		return r.drain(ctx, r.read, others, true)
+		return r.drain(ctx, r.read, holders+others, true)
 	}
 	// Only the sessions of the run's first look count, or a busy neighbour would keep it waiting for ever.
 	found, looked := r.awaited.Load(run)
@@ -49,7 +53,7 @@ func (r *Resource) FenceEarlierRuns(ctx context.Context, run txid.Run) error {
 	if len(transactions) == 0 {
 		return nil
 	}
-	err := r.drain(ctx, r.read, others+" and virtualtransaction in ('"+strings.Join(transactions, "', '")+"')", false)
+	err := r.drain(ctx, r.read, holders+others+" and virtualtransaction in ('"+strings.Join(transactions, "', '")+"')", false)
 	if err != nil && ctx.Err() != nil {
 		err = fmt.Errorf("%w; if they are another service's, give this resource a Name that the other does not use", err)
 	}
@@ -64,19 +68,19 @@ func firstColumn(reply Reply) []string {
 	return column
 }
 
-// drain returns once no session holds a lock that meets the condition. A session that it may not
+// drain returns once the FROM and WHERE clauses find no session. A session that it may not
 // terminate is waited for.
-func (r *Resource) drain(ctx context.Context, ask func(context.Context, string) (Reply, error), condition string, terminate bool) error {
+func (r *Resource) drain(ctx context.Context, ask func(context.Context, string) (Reply, error), clauses string, terminate bool) error {
 	var left []string
 	var denied bool
 	for attempt := 0; ; attempt++ {
-		reply, err := ask(ctx, "select pid::pg_catalog.text"+holders+condition)
+		reply, err := ask(ctx, "select pid::pg_catalog.text"+clauses)
 		if err == nil {
 			if left = firstColumn(reply); len(left) == 0 {
 				return nil
 			}
 			if terminate && !denied {
-				denied, err = r.terminate(ctx, holders+condition)
+				denied, err = r.terminate(ctx, clauses)
 			}
 		}
 		if err == nil {
@@ -94,7 +98,7 @@ func (r *Resource) drain(ctx context.Context, ask func(context.Context, string) 
 	}
 }
 
-// terminate ends the sessions that the clauses find in pg_locks, and does not wait. It reports whether there was
+// terminate ends the sessions that the clauses find, and does not wait. It reports whether there was
 // one that it may not end.
 func (r *Resource) terminate(ctx context.Context, clauses string) (denied bool, err error) {
 	if err := r.terminateAll(ctx, clauses); sqlState(err) != insufficientPrivilege {

@@ -47,7 +47,7 @@ func returnsRows(statement string) bool {
 	if strings.HasPrefix(statement, lockCall) || strings.HasPrefix(statement, "select where ") {
 		return false
 	}
-	return strings.HasPrefix(statement, "select ") || strings.HasPrefix(statement, "with ")
+	return strings.HasPrefix(statement, "select ") || strings.HasPrefix(statement, "with ") || strings.HasPrefix(statement, "show ")
 }
 
 // follow works out the status after statements that were sent as one text.

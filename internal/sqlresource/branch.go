@@ -35,6 +35,7 @@ type Branch struct {
 	Begun     bool  // the server may have begun the transaction
 	Depth     int   // the savepoints that are open
 	Sent      int   // how many of them the server knows; the others have no work after them
+	Rollbacks int   // how often the server has rolled back to one
 	Failure   error // why the branch cannot commit
 	Wrote     bool
 	// Configures and Notifies are those of any statement so far.

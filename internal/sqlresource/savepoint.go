@@ -24,6 +24,7 @@ func (r *Resource) RollbackToSavepoint(ctx context.Context, xid xa.Xid, depth in
 				return err
 			}
 			b.Sent, b.Failure = depth, nil
+			b.Rollbacks++
 		}
 		b.Depth = depth
 		return nil

@@ -27,8 +27,14 @@ type Statement struct {
 	Configures bool
 	// Notifies is set if the text shows that it queues a notification.
 	Notifies bool
+	// LocksTables is set if the text holds a LOCK, and nothing that takes a snapshot.
+	LocksTables bool
+	// ForbidsSnapshot is set if the text begins with statements that a snapshot must not precede: LOCK, SET TRANSACTION.
+	ForbidsSnapshot bool
 	// Modifies is set if the text shows that it is meant to write rows.
 	Modifies bool
+
+	queries bool // a Preamble goes on with a statement that takes a snapshot
 }
 
 // IsSavepointCommand reports whether s sets, rolls back to or releases a savepoint.
@@ -43,6 +49,16 @@ func (s Statement) Then(next Statement) Statement {
 		case part.IsSavepointCommand():
 			return Statement{Kind: Control, Name: part.Keyword()}
 		}
+	}
+	switch {
+	case s.Kind != Preamble:
+	case next.Kind == Preamble:
+		s.LocksTables = s.LocksTables || next.LocksTables && !s.queries
+		s.ForbidsSnapshot = s.ForbidsSnapshot || next.ForbidsSnapshot
+	case s.ForbidsSnapshot:
+		s.LocksTables, s.queries = false, true
+	default:
+		s.Kind = Ordinary // it takes a snapshot anyway, and nothing in it has to come before that
 	}
 	s.Several = true
 	s.Configures = s.Configures || next.Configures
@@ -90,8 +106,10 @@ func classifyOne(first token, words lexer) Statement {
 	case first.is("insert", "update", "delete", "merge"):
 		return Statement{Modifies: true}
 	case first.is("set", "reset"):
-		return Statement{Kind: Preamble, Configures: true}
-	case first.is("lock", "show", "listen", "unlisten"):
+		return Statement{Kind: Preamble, Configures: true, ForbidsSnapshot: setsTransaction(words)}
+	case first.is("lock"):
+		return Statement{Kind: Preamble, LocksTables: true, ForbidsSnapshot: true}
+	case first.is("show", "listen", "unlisten"):
 		return Statement{Kind: Preamble}
 	case first.is("notify"):
 		return Statement{Kind: Preamble, Notifies: true}
@@ -116,6 +134,16 @@ func classifyOne(first token, words lexer) Statement {
 		}
 	}
 	return Statement{}
+}
+
+// setsTransaction reports whether a SET or RESET that goes on in words is about the transaction's characteristics.
+func setsTransaction(words lexer) bool {
+	name := words.next()
+	if name.is("local", "session") {
+		name = words.next()
+	}
+	quoted := strings.HasPrefix(string(name), `"`) // it might be one of them
+	return quoted || name.is("transaction", "transaction_isolation", "transaction_read_only", "transaction_deferrable")
 }
 
 // named reads the name that ends a savepoint command. A spelling that it does not know is a Control,

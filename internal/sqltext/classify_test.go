@@ -18,12 +18,16 @@ func TestClassify(t *testing.T) {
 		"prepare transaction (int) as x": {},
 		"select 1; select 2":             {Several: true},
 		"":                               {Kind: Preamble},
-		"LOCK t":                         {Kind: Preamble},
-		"set role x; select 1":           {Kind: Preamble, Several: true, Configures: true},
+		"LOCK t":                         {Kind: Preamble, LocksTables: true, ForbidsSnapshot: true},
+		"set role x; select 1":           {Several: true, Configures: true},
 		"select 1; RESET all":            {Several: true, Configures: true},
 		"select set_config('a', $1, on)": {Configures: true},
 		"notify x":                       {Kind: Preamble, Notifies: true},
 		"select pg_notify('x', '')":      {Notifies: true},
+
+		"set a = 1; lock t":                        {Kind: Preamble, Several: true, Configures: true, LocksTables: true, ForbidsSnapshot: true},
+		"lock t; select 1; lock u":                 {Kind: Preamble, Several: true, ForbidsSnapshot: true, queries: true},
+		"SET LOCAL TRANSACTION READ ONLY; table t": {Kind: Preamble, Several: true, Configures: true, ForbidsSnapshot: true, queries: true},
 
 		"SAVEPOINT Sp_1;":                     {Kind: Savepoint, Name: "sp_1"},
 		`savepoint "A ""b"""`:                 {Kind: Savepoint, Name: `A "b"`},
