@@ -69,8 +69,12 @@ func (m *Manager) serve(w http.ResponseWriter, r *http.Request, next http.Handle
 		body = func() io.ReadCloser { return io.NopCloser(bytes.NewReader(kept)) }
 	}
 
+	release := func(http.Header) {}
+	defer func() { release(nil) }()
 	var response *heldResponse
 	err := m.RunWith(r.Context(), config.Options, func(ctx context.Context) error {
+		release(nil) // that of the attempt before
+		ctx, release = httpwrap.BeginHold(ctx, w)
 		response = &heldResponse{client: w, header: w.Header().Clone(), limit: config.MaxBodyBytes}
 		response.Optional = httpwrap.Complete(ctx, response, w)
 		attempt := r.WithContext(ctx)
@@ -83,7 +87,7 @@ func (m *Manager) serve(w http.ResponseWriter, r *http.Request, next http.Handle
 		return response.overflow
 	})
 	if err == nil || errors.Is(err, errErrorStatus) {
-		response.send()
+		response.send(release)
 	} else {
 		config.OnError(w, r, err)
 	}
@@ -155,11 +159,12 @@ func (h *heldResponse) Hijack() (net.Conn, *bufio.ReadWriter, error) { return ni
 
 func (h *heldResponse) Push(string, *http.PushOptions) error { return http.ErrNotSupported }
 
-func (h *heldResponse) send() {
+func (h *heldResponse) send(release func(sent http.Header)) {
 	w := h.client
 	clear(w.Header())
 	maps.Copy(w.Header(), h.sent)
 	w.WriteHeader(h.status)
+	release(w.Header())
 	_, _ = h.body.WriteTo(w) // a client that has gone cannot be told
 	maps.Copy(w.Header(), h.header)
 }

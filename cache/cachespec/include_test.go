@@ -192,6 +192,9 @@ func TestSurrogateControl(t *testing.T) {
 		control := func(r *http.Request) string { return s.do(r).Header().Get("Surrogate-Control") }
 
 		const ids = `depid="/a", depid="/a:n=%22%0A:requestType=GET", depid="d:%22%0A"`
+		for _, target := range []string{"/a?n=%22%0a", "/a?n=1"} {
+			assert.Equal(t, "no-store", control(surrogate(target, "ESI/1.0")), "the absent cookie may yet be set")
+		}
 		assert.Equal(t, "max-age=60, "+ids, control(surrogate("/a?n=%22%0a", "ESI/1.0")))
 		time.Sleep(15 * time.Second)
 		assert.Equal(t, `max-age=60, cacheid="(n [<v>{1 2}],[c],)", `+ids, control(surrogate("/a?n=%22%0a", "ESI/1.0+")))

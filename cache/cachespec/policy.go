@@ -25,6 +25,8 @@ type Policy struct {
 	loadTimeout time.Duration
 	// stopPurging is nil without external caches.
 	stopPurging func()
+	// cookieless remembers, by hash, the pages whose last held response left without a new cookie.
+	cookieless [4096]atomic.Uint64
 
 	mu     sync.Mutex // orders reloads with each other, and with Command
 	stores map[string]*store

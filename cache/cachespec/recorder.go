@@ -175,6 +175,7 @@ func (r *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 		}
 	}
 	conn, buffers, err := http.NewResponseController(r.client).Hijack()
+	r.restated = r.restated || err != nil // gin drops the status that follows even a failed hijack
 	if err == nil && !r.sent {
 		r.status = http.StatusSwitchingProtocols
 		r.markSent()

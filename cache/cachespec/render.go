@@ -85,7 +85,9 @@ func (g *rendering) judge(status int, header http.Header) error {
 	soap := g.exchange.entry != nil && g.exchange.entry.class == ClassWebService
 	err := g.exchange.policy.config.unfit(status, header, soap)
 	g.absorb(trace{vary: httpcache.Vary(header), refusal: err})
-	if err != nil {
+	if ctx := g.exchange.request.Context(); err != nil && ctx.Err() != nil {
+		g.abandon(ctx) // the failure is this client's own, so a waiter takes over
+	} else if err != nil {
 		g.refuse(err)
 	}
 	if g.capability != noESI && status >= http.StatusOK {
@@ -174,14 +176,8 @@ func (g *rendering) complete() {
 	}
 	ctx := g.exchange.request.Context()
 	g.prepare(ctx, made, t, g.exchange.request.Header)
-	if made.variesByCookie() {
-		// Session middleware often sets its cookie only when the header passes through it.
-		recorder.headerSent = func() {
-			if len(cookieNames(recorder.Header())) > len(header["Set-Cookie"]) {
-				g.refuse(errNewCookie)
-			}
-			g.keep(ctx, made)
-		}
+	if g.fill != nil && (made.variesByCookie() || g.missingCookies.any()) {
+		g.keepUnlessCookieFollows(ctx, made, header)
 		return
 	}
 	g.keep(ctx, made)

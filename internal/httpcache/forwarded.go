@@ -15,7 +15,10 @@ var targetHeaders = []string{
 }
 
 // certificateHeaders are those in which they pass on the client's certificate.
-var certificateHeaders = []string{"Client-Cert", "X-Forwarded-Client-Cert", "X-Client-Cert", "Ssl-Client-Cert", "X-Ssl-Client-Cert"}
+var certificateHeaders = []string{
+	"Client-Cert", "X-Forwarded-Client-Cert", "X-Client-Cert", "Ssl-Client-Cert", "X-Ssl-Client-Cert", "Ssl-Client-Subject-Dn",
+	"X-Forwarded-Tls-Client-Cert", "X-Forwarded-Tls-Client-Cert-Info", "X-Amzn-Mtls-Clientcert", "X-Amzn-Mtls-Clientcert-Leaf", "X-Arr-Clientcert",
+}
 
 // ForwardedTarget yields, as names and values, what a proxy says about the URL that the client asked for.
 // Behind a proxy that ends TLS, nothing else tells a request for https from one for http. The client's address

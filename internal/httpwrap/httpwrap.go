@@ -100,12 +100,12 @@ func Serve(handler http.Handler, w http.ResponseWriter, copied *http.Request) {
 
 // Lend calls use, and then removes the temporary files of any upload that it parsed on a copy of a request.
 // The server removes only those of the request that it made itself. A form that was already parsed belongs
-// to whoever parsed it.
+// to whoever parsed it. Under a [Hold] the files stay until its release, for the transaction's callbacks.
 func Lend(copied *http.Request, use func()) {
 	inherited := copied.MultipartForm
 	defer func() {
 		if form := copied.MultipartForm; form != nil && form != inherited {
-			_ = form.RemoveAll() // net/http ignores a failure too
+			HoldOf(copied.Context()).Then(func(http.Header) { _ = form.RemoveAll() }) // net/http ignores a failure too
 		}
 	}()
 	use()
