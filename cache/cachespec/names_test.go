@@ -32,6 +32,11 @@ func TestPatternsAsNames(t *testing.T) {
 	assert.ErrorContains(t, err, "line 2: the pattern /{y}/b conflicts with an earlier one")
 }
 
+func TestPatternThatSpellsOutTheContextRootDoesNotConflictWithItself(t *testing.T) {
+	const name = "/shop/{lang}/docs/{rest...}"
+	assert.Equal(t, name, explain(t, cachespec.Config{ContextRoot: "/shop"}, get("/shop/en/docs/a"), servlet(name)).Name)
+}
+
 func TestWildcardsGiveIDs(t *testing.T) {
 	id := parameter("id")
 	s := newSite(t, cachespec.Config{}, servlet("GET /p/{id}", cacheID(), dependency("p", id)), servlet("PUT /p/{id}", invalidation("p", id)), servlet("/p/1"))

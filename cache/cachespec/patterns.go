@@ -42,7 +42,11 @@ func (r *routes) patterns(name string) map[string]*pattern {
 		host, name = first, name[len(first):]
 	}
 	patterns := map[string]*pattern{}
-	for _, path := range r.paths(name) {
+	paths := r.paths(name)
+	if len(paths) > 1 && conflict(paths[0], paths[1]) {
+		paths = paths[1:] // it begins with the context root, and is taken as spelling that out
+	}
+	for _, path := range paths {
 		p := &pattern{method: method, wildcards: map[string]int{}, depth: -1}
 		segments := strings.Split(path, "/")[1:]
 		for i, segment := range segments {
@@ -56,6 +60,11 @@ func (r *routes) patterns(name string) map[string]*pattern {
 		patterns[strings.TrimSpace(method+" "+host+path)] = p
 	}
 	return patterns
+}
+
+func conflict(a, b string) bool {
+	mux := http.NewServeMux()
+	return handle(mux, a) == nil && handle(mux, b) != nil
 }
 
 // handle adds a pattern to a mux, which has no other way to refuse one than a panic.

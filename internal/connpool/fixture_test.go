@@ -93,6 +93,8 @@ func (n *network) connect(ctx context.Context) (*conn, error) {
 	return c, nil
 }
 
+func (c *conn) BehindPooler(context.Context, time.Time) (bool, error) { return false, nil }
+
 func (c *conn) Check(ctx context.Context) (primary bool, err error) {
 	var passage chan struct{}
 	var forgotten bool

@@ -180,17 +180,24 @@ func (m *Monitor) start() <-chan struct{} {
 	return m.started
 }
 
-// lose acts on the finding that the connections from before the outage are gone.
-func (m *Monitor) lose() {
+// lose acts on the finding that the connections from before the outage are gone. Behind a pooler it spares the
+// application's sessions: the ping may only be queueing in one pooler, while the new connection has reached another.
+func (m *Monitor) lose(onPrimary, behindPooler bool) {
 	if m.running.Err() != nil {
 		return
+	}
+	if onPrimary {
+		m.mu.Lock()
+		m.lastPrimary = time.Now() // however long the outage was, the lost sessions need their fences
+		m.mu.Unlock()
 	}
 	m.reset()
 	// A call on a connection that was made after the outage gets the time to show that by a reply.
 	outage, suspects := m.outages.Load(), m.present()
 	if sleep.For(m.running, m.interval/2) == nil {
 		m.interrupt(func(c *Call) bool {
-			return c.kind != connecting && suspects[c] == c.serial && c.answered.Load() < outage
+			exposed := c.kind == pooled || c.kind == session && !behindPooler
+			return exposed && suspects[c] == c.serial && c.answered.Load() < outage
 		})
 	}
 }

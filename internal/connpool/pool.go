@@ -18,6 +18,8 @@ var errClosed = errors.New("the database is closed")
 type Conn interface {
 	// Check makes one round trip, and reports whether the server is a primary that accepts writes.
 	Check(ctx context.Context) (primary bool, err error)
+	// BehindPooler reports whether the connection, which was begun at dialed, is seen to pass through a pooler.
+	BehindPooler(ctx context.Context, dialed time.Time) (bool, error)
 	// Close does not wait for the network.
 	Close()
 }

@@ -13,9 +13,10 @@ import (
 // probe is the monitor's connection.
 type probe struct {
 	Conn
-	opened time.Time
+	opened  time.Time
 	checked time.Time // when its latest check began
-	primary          bool
+	primary bool
+	pooler  bool // it passes through one
 }
 
 func (m *Monitor) run() {
@@ -81,7 +82,7 @@ func (m *Monitor) open() *probe {
 func (m *Monitor) ping(old *probe) *probe {
 	ctx, cancel := context.WithCancel(m.running)
 	defer cancel()
-	began, reply := time.Now(), make(chan error, 1)
+	began, wasPrimary, reply := time.Now(), old.primary, make(chan error, 1)
 	go func() {
 		var err error
 		old.primary, err = m.check(ctx, old.Conn)
@@ -97,7 +98,7 @@ func (m *Monitor) ping(old *probe) *probe {
 			old.Close()
 		}()
 		if fresh != nil {
-			m.lose()
+			m.lose(wasPrimary, old.pooler)
 		}
 		return fresh
 	case fresh != nil:
@@ -152,17 +153,22 @@ func (m *Monitor) dial(ctx context.Context) <-chan *probe {
 func (m *Monitor) login(ctx context.Context, timeout time.Duration) *probe {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	dialed := time.Now()
 	conn, err := m.connect(ctx)
 	if err != nil {
 		return nil
 	}
 	opened := time.Now()
-	primary, err := m.check(ctx, conn)
+	p := &probe{Conn: conn, opened: opened, checked: opened}
+	p.primary, err = m.check(ctx, conn)
+	if err == nil {
+		p.pooler, err = conn.BehindPooler(ctx, dialed)
+	}
 	if err != nil {
 		conn.Close()
 		return nil
 	}
-	return &probe{conn, opened, opened, primary}
+	return p
 }
 
 // redial gives the first probe that it can make before ctx ends. An attempt that began in an outage may

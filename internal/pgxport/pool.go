@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/xacache/xacache/internal/connpool"
@@ -93,6 +94,18 @@ func connect(ctx context.Context, config *pgxpool.Config) (*Conn, error) {
 // Check is connpool.Conn's.
 func (c *Conn) Check(ctx context.Context) (primary bool, err error) {
 	return connpool.ReadPostgresCheck(c.Pgx.PgConn().Exec(ctx, connpool.CheckPostgres).Close())
+}
+
+// BehindPooler reports whether the process id that was given at login is made up, as a pooler's is.
+func (c *Conn) BehindPooler(ctx context.Context, _ time.Time) (bool, error) {
+	wire := c.Pgx.PgConn()
+	results, err := wire.Exec(ctx, "begin isolation level read committed; select pg_catalog.pg_backend_pid(); end").ReadAll()
+	if _, refused := errors.AsType[*pgconn.PgError](err); refused {
+		return false, wire.Exec(ctx, "rollback").Close()
+	} else if err != nil {
+		return false, err
+	}
+	return len(results) == 3 && len(results[1].Rows) == 1 && string(results[1].Rows[0][0]) != fmt.Sprint(wire.PID()), nil
 }
 
 // Close is connpool.Conn's.

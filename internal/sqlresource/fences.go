@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xacache/xacache/internal/health"
 	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/xa"
 )
@@ -33,9 +34,14 @@ func (r *Resource) FenceLater(xid xa.Xid) { r.fences.add(xid) }
 // tryFence fences a session that broke at the given time. One that was on a standby holds no row locks, and a
 // standby refuses a fence for good. So a resource that has met nothing else for a while has nothing to do.
 func (r *Resource) tryFence(ctx context.Context, xid xa.Xid, broke time.Time) error {
+	monitor, began := r.Config.Monitor, time.Now()
 	err := r.dialect.Fence(ctx, xid)
-	if err != nil && r.Config.Monitor.OnlyStandbysSince(broke.Add(-primaryMemory)) {
+	switch {
+	case err == nil, monitor.OnlyStandbysSince(broke.Add(-primaryMemory)):
 		return nil
+	case monitor.OnlyStandbysSince(began):
+		// The server may be a standby for good, and a service that only reads there is still ready.
+		return health.NeedsOperator(err)
 	}
 	return err
 }

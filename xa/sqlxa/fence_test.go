@@ -2,12 +2,16 @@ package sqlxa_test
 
 import (
 	"context"
+	"database/sql"
+	"database/sql/driver"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/xacache/xacache/internal/connpool"
+	"github.com/xacache/xacache/internal/pgtest"
 	"github.com/xacache/xacache/txm"
 	"github.com/xacache/xacache/xa"
 	"github.com/xacache/xacache/xa/sqlxa"
@@ -50,4 +54,24 @@ func TestQueriesAfterATableLockSeeTheirOwnApplicationName(t *testing.T) {
 		exec(t, ctx, a.db.SQL(), `set transaction isolation level repeatable read`) // which a snapshot would prevent
 		assert.EqualValues(t, 1, number(t, ctx, a.db.SQL(), `select (current_setting('application_name') = 'it''s mine')::int`))
 	}))
+}
+
+func TestSlowTransactionSurvivesOneOfTwoPoolersBeingSaturated(t *testing.T) {
+	t.Parallel()
+	dsn := pgtest.Database(t)
+	var poolers [2]driver.Connector
+	for i := range poolers {
+		poolers[i] = pgxConnector(t, pgtest.Bouncer(t, dsn, 1)+"&default_query_exec_mode=exec")
+		earlier := sql.OpenDB(poolers[i]) // leaves the pooler its session with the server
+		exec(t, t.Context(), earlier, `create table if not exists account (balance int)`)
+		require.NoError(t, earlier.Close())
+	}
+	name := &switchConnector{Connector: poolers[0]}
+	db, _ := (&site{connector: name}).openWatched(t, quickMonitor, sqlxa.Config{})
+
+	xid := newXid(t)
+	work(t, db, xid, `insert into account values (1)`) // keeps the first pooler's only session
+	name.elsewhere.Store(&poolers[1])
+	time.Sleep(10 * quickMonitor) // in which the monitor gives its ping up
+	assert.NoError(t, db.Commit(t.Context(), xid, true))
 }

@@ -91,6 +91,16 @@ func (c ownConn) Check(ctx context.Context) (primary bool, err error) {
 	return sqlresource.Reply{Rows: rows}.Value() == "1", err
 }
 
+// BehindPooler reports whether the server's session is older than this connection. The driver's view of the
+// session is hidden, so this misses a pooler that has only just opened it.
+func (c ownConn) BehindPooler(ctx context.Context, dialed time.Time) (bool, error) {
+	if c.dialect == MySQL {
+		return false, nil
+	}
+	rows, err := (&lease{conn: c.conn}).Rows(ctx, connpool.SessionAgePostgres)
+	return connpool.ReadSessionAge(sqlresource.Reply{Rows: rows}.Value(), err, dialed)
+}
+
 func (c ownConn) Close() { discard(c.conn) }
 
 // ownWire is a lease that goes back to an ownPool.
