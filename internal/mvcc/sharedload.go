@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/xacache/xacache/internal/participant"
 )
 
 // loaderGrace is how long anyone waits for a loader to return once its context has ended.
@@ -36,8 +38,8 @@ type sharedLoad[K comparable, V any] struct {
 	state     loadState
 	start     ticket
 	began     int64
-	cancel    context.CancelFunc // the loader's context
-	waiters   int                // one for each key that each caller waits for
+	cancel    context.CancelCauseFunc // the loader's context
+	waiters   int                     // one for each key that each caller waits for
 	detached  bool
 	abandoned bool
 	err       error
@@ -122,7 +124,7 @@ func (t *Table[K, V]) detachLocked(l *sharedLoad[K, V]) {
 		t.countDetachedLocked(l, true)
 		return
 	}
-	l.cancel()
+	l.cancel(nil)
 	t.countAbandonedLocked(l, true)
 }
 
@@ -139,7 +141,7 @@ func (t *Table[K, V]) startLocked(l *sharedLoad[K, V]) {
 	}
 	e.history.begin(&l.start, endOfTime)
 	limit, expire := context.WithTimeout(l.ctx, e.LoadTimeout)
-	ctx, cancel := context.WithCancel(limit)
+	ctx, cancel := participant.WithSharedLoad(limit)
 	l.state, l.began, l.cancel = loadRunning, e.now(), cancel
 	go func() {
 		forget := sync.OnceFunc(e.loads.Done)
@@ -183,7 +185,7 @@ func (t *Table[K, V]) takeAnswers(ctx context.Context, l *sharedLoad[K, V], answ
 		return nil
 	}
 	if ctx.Err() != nil {
-		err = t.abandonedErr(ctx.Err())
+		err = t.abandonedErr(context.Cause(ctx))
 	}
 	l.state, l.err = loadAnswered, err
 	for i := 0; i < len(answers) && err == nil; i++ {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/xacache/xacache/internal/connpool"
+	"github.com/xacache/xacache/internal/participant"
 	"github.com/xacache/xacache/internal/sqlbranch"
 )
 
@@ -31,6 +32,24 @@ func (r *Resource) Guard(conn Conn) (stop func()) {
 	call := new(connpool.Call)
 	r.Config.Monitor.Begin(call, func() { Sever(conn) })
 	return func() { r.Config.Monitor.End(call) }
+}
+
+// GuardLoad precedes a statement outside any transaction. If that belongs to a cache's shared load, the load is
+// cancelled should connections be found lost before it ends.
+func (r *Resource) GuardLoad(ctx context.Context) {
+	load := participant.SharedLoadOf(ctx)
+	if load == nil {
+		return
+	}
+	if _, guarded := r.loads.LoadOrStore(load, struct{}{}); guarded {
+		return
+	}
+	call := new(connpool.Call)
+	r.Config.Monitor.Begin(call, func() { load.Cancel(connpool.ErrLost) })
+	context.AfterFunc(load.Context, func() {
+		r.Config.Monitor.End(call)
+		r.loads.Delete(load)
+	})
 }
 
 // acquire takes the branch's connection.

@@ -49,6 +49,7 @@ type Resource struct {
 	dialect  Dialect
 	fences   fences
 	branches sqlbranch.Set[*Branch]
+	loads    sync.Map // the set of *participant.SharedLoad that the monitor watches
 	receipts sync.Map // of the prepared branches in the set: xa.Xid to string
 }
 
@@ -58,6 +59,7 @@ type Database interface {
 	xa.Savepointer
 	participant.Database
 	Session(ctx context.Context, tx xa.Transaction, outer xa.Resource) (Session, error)
+	GuardLoad(ctx context.Context)
 	Close()
 }
 

@@ -49,6 +49,7 @@ func (s workSource) holdBack(ctx context.Context) {
 
 // plainPool returns the pool for a call outside any transaction.
 func (db *DB) plainPool(ctx context.Context) *pgxpool.Pool {
+	db.rules.GuardLoad(ctx)
 	db.work.holdBack(ctx)
 	return db.pool
 }

@@ -41,6 +41,7 @@ type standIn struct {
 }
 
 func (c *standIn) connect(ctx context.Context) (err error) {
+	c.db.rules.GuardLoad(ctx)
 	if c.plain == nil {
 		c.plain, err = c.db.work.Conn(ctx)
 	}
