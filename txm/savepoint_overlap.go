@@ -130,7 +130,7 @@ func (x *extras) closeInnermostSavepoint() {
 	outer := x.savepoints[last-1]
 	for _, a := range actors {
 		covered := s.covers(a)
-		if covered || a.writes && a.creator == s.setter.goroutine && a.scope != outer && !x.underOwnSavepoint(a) {
+		if covered || a.writes && a.creator == s.setter.goroutine && a.scope == nil && !x.underOwnSavepoint(a) {
 			presumed := a.presumed || !covered
 			a = s.setter
 			a.nested, a.presumed = true, presumed
@@ -164,14 +164,18 @@ func (x *extras) checkUndone(a actor) error {
 		return errUnscopedChild
 	case own:
 		return nil
+	case !a.writes && a.goroutine == r.to.setter.creator && x.underOwnSavepoint(a):
+		return errUnscopedChild // a query of the parent, whose savepoint encloses its worker's
 	case x.underOwnSavepoint(a):
 		return errOverlap // under a savepoint of its own, even a query is taken to write
 	case !a.writes:
 		return nil
-	case a.creator == r.to.setter.goroutine || a.creator == r.caller:
+	case a.creator == r.caller:
 		return errUnscopedChild
+	case a.goroutine == r.to.setter.creator, a.creator == r.to.setter.creator:
+		return errOverlap
 	}
-	return errOverlap
+	return errUnscopedChild // only one generation is known, so it may descend from the setter
 }
 
 // enforce dooms the transaction for the result of a check, unless that only merits a warning.

@@ -47,8 +47,8 @@ type Branch struct {
 
 	buffered       atomic.Int64 // bytes of unread rows in memory
 	pendingBatches atomic.Int32
-	// Decoding is held while a row is decoded. Buffered and live rows share the connection's codecs, which keep state.
-	Decoding sync.Mutex
+	// decoding is held while a row is decoded. Buffered and live rows share the connection's codecs, which keep state.
+	decoding sync.Mutex
 
 	mu      sync.Mutex
 	state   xastate.State

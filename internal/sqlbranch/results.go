@@ -80,6 +80,32 @@ func (b *Branch) CanRead() error {
 	return nil
 }
 
+// LockDecoding waits until no other row is being decoded. The holder runs the application's Scanner, which might
+// itself be waiting here, so the wait ends with the transaction.
+func (b *Branch) LockDecoding() error {
+	if b.decoding.TryLock() {
+		return nil
+	}
+	locked, ended := make(chan struct{}), b.Tx.Done()
+	go func() {
+		b.decoding.Lock()
+		select {
+		case locked <- struct{}{}:
+		case <-ended:
+			b.decoding.Unlock()
+		}
+	}()
+	select {
+	case <-locked:
+		return nil
+	case <-ended:
+		return b.Ended()
+	}
+}
+
+// UnlockDecoding follows a LockDecoding that succeeded.
+func (b *Branch) UnlockDecoding() { b.decoding.Unlock() }
+
 // FeedsCopy says that the holder depends on the calling goroutine, which therefore must not wait for the turn.
 func (b *Branch) FeedsCopy() {
 	self, _ := goroutine.Current()

@@ -21,6 +21,9 @@ type Branch struct {
 	// Nested counts the application's own transactions that are open inside this one. The branch
 	// commits only if there is none.
 	Nested atomic.Int32
+	// UnreadFailures counts the errors that buffering has met, and that their readers have yet to be told.
+	// The branch commits only if there is none. One is counted before its results give up the turn.
+	UnreadFailures atomic.Int32
 
 	resource *Resource
 	session  Session

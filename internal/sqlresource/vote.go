@@ -13,6 +13,9 @@ import (
 
 var errNestedOpen = errors.New("a transaction that was begun inside this one is still open; call its Commit or Rollback first")
 
+var errUnreadFailure = errors.New("a statement failed, and its results were never read; " +
+	"close its Rows or BatchResults, or Scan its Row, before the commit")
+
 // vote takes the turn of a branch that can still commit. After a no vote the branch has no connection.
 func (r *Resource) vote(ctx context.Context, xid xa.Xid) (*Branch, error) {
 	b, err := r.branches.Find(xid)
@@ -38,6 +41,8 @@ func (r *Resource) vote(ctx context.Context, xid xa.Xid) (*Branch, error) {
 		return b, b.voteNo(ctx, connpool.ErrLost)
 	case b.Nested.Load() > 0:
 		return b, b.voteNo(ctx, errNestedOpen)
+	case b.UnreadFailures.Load() > 0:
+		return b, b.voteNo(ctx, errUnreadFailure)
 	}
 	return b, nil
 }

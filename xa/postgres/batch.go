@@ -139,6 +139,9 @@ func (r *batchResults) finish() {
 	if reply.ahead = nil; r.pending {
 		reply.branch.AddPendingBatches(-1)
 	}
+	if reply.withheld {
+		reply.branch.UnreadFailures.Add(-1)
+	}
 	if reply.live {
 		reply.end(cmp.Or(reply.err, r.err))
 		r.err = reply.err

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"errors"
 	"reflect"
 	"sync/atomic"
 
@@ -78,6 +79,9 @@ func (n *nested) Rollback(ctx context.Context) error {
 		return pgx.ErrTxClosed
 	}
 	if err := n.savepoint.Rollback(ctx); err != nil {
+		if !errors.Is(err, xa.ErrTxDone) {
+			n.tx.SetRollbackOnly(err) // the caller takes its work to be undone, and it is still there
+		}
 		return err
 	}
 	return n.savepoint.Release(ctx)

@@ -28,6 +28,7 @@ type reply struct {
 	ahead    []*rows     // results that were opened for buffering, before the application asked for them
 	types    *pgtype.Map // a copy of the connection's, made when buffering begins
 	err      error       // the first from the server; once it is not live, its result
+	withheld bool        // err counts among the branch's unread failures
 }
 
 // lock and unlock enclose each of the reader's steps.
@@ -95,7 +96,11 @@ func (r *reply) BufferNext() bool {
 		result.detach()
 		r.ahead = append(r.ahead, result)
 	default:
-		r.end(r.err)
+		err := closeAfter(r.batch, r.err)
+		if r.withheld = err != nil; r.withheld {
+			r.branch.UnreadFailures.Add(1)
+		}
+		r.end(err)
 	}
 	return r.live
 }

@@ -212,8 +212,10 @@ func (r *rows) decode(use func() error) (err error) {
 		err = r.reply.branch.CanRead()
 	}
 	if err == nil {
-		r.reply.branch.Decoding.Lock()
-		defer r.reply.branch.Decoding.Unlock()
+		err = r.reply.branch.LockDecoding()
+	}
+	if err == nil {
+		defer r.reply.branch.UnlockDecoding()
 		err = use()
 	}
 	if err != nil {

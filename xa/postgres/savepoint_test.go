@@ -28,11 +28,12 @@ func TestRollbackOfAnotherGoroutinesStatement(t *testing.T) {
 		}, false},
 	} {
 		err := tm.Run(t.Context(), func(ctx context.Context) error {
+			opened := make(chan pgx.Tx)
+			sibling := inBackground(func() error { return test.work(ctx, <-opened) })
 			require.Error(t, f.await(inBackground(func() error {
 				return pgx.BeginFunc(ctx, f.db, func(tx pgx.Tx) error {
-					assert.NoError(t, <-inBackground(func() error {
-						return <-inBackground(func() error { return test.work(ctx, tx) }) // no child of the savepoint's goroutine
-					}), name)
+					opened <- tx
+					assert.NoError(t, <-sibling, name)
 					return errUndo
 				})
 			})))

@@ -24,6 +24,7 @@ type rows struct {
 	// buffered says that some rows were read ahead, and so err, which ended inner, may have yet to be reported.
 	buffered bool
 	err      error
+	withheld bool // err counts among the branch's unread failures
 }
 
 type resultSet struct {
@@ -77,6 +78,9 @@ func (r *rows) finish(err error) {
 	err = cmp.Or(r.inner.Err(), err, closeErr)
 	if r.inner = nil; r.stmt != nil {
 		r.stmt.Close()
+	}
+	if r.withheld = err != nil && r.buffered && r.turn.ctx.Err() == nil; r.withheld {
+		r.turn.branch.UnreadFailures.Add(1)
 	}
 	r.err = r.turn.end(err)
 }
@@ -132,6 +136,10 @@ func (r *rows) unlock() {
 
 // takeErr returns the error that ended inner, once.
 func (r *rows) takeErr() error {
+	if r.withheld {
+		r.withheld = false
+		r.turn.branch.UnreadFailures.Add(-1)
+	}
 	err := r.err
 	r.err = nil
 	return err
