@@ -67,14 +67,15 @@ type Feed struct {
 type statements struct {
 	head, changes, held, notices, startEpoch string
 	insertChange, insertValue, pull, listed  string
-	purge, plan, sweep                       string
+	purgeChanges, purgeValues, plan, sweep   string
 }
 
 func (s schema) statements() statements {
 	return statements{
 		head: s.headSQL(), changes: s.changesSQL(), held: s.heldSQL(), notices: s.noticesSQL(), startEpoch: s.startEpochSQL(),
 		insertChange: s.insertChangeSQL(), insertValue: s.insertValueSQL(), pull: s.pullSQL(), listed: s.listedSQL(),
-		purge: s.purgeSQL(), plan: s.planSQL(), sweep: s.sweepSQL(),
+		purgeChanges: purgeSQL(s.changes, restored+" and not held"), purgeValues: purgeSQL(s.values, restored),
+		plan: s.planSQL(), sweep: s.sweepSQL(),
 	}
 }
 

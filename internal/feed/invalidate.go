@@ -56,8 +56,11 @@ const isFirstVersion = "prolang = (select oid from pg_catalog.pg_language where 
 // invalidateDDL creates the function, or replaces its first version. With no schema in its names, it gets the
 // current one in its search_path, since "$user" would mean another for each caller.
 func (s schema) invalidateDDL() string {
-	create := "create or replace function " + s.invalidate + "(variadic tags text[]) returns void language plpgsql " +
-		"set search_path = pg_catalog, pg_temp as " + pgrules.DollarQuote(s.invalidateBody())
+	// A replacement would take away the definer's rights, which its callers may need.
+	create := "declare definer constant boolean := exists (select " + s.invalidateRow() + " and prosecdef); begin " +
+		"create or replace function " + s.invalidate + "(variadic tags text[]) returns void language plpgsql " +
+		"set search_path = pg_catalog, pg_temp as " + pgrules.DollarQuote(s.invalidateBody()) +
+		"; if definer then alter function " + s.invalidate + "(text[]) security definer; end if; end"
 	if s.name.Identifier == "" {
 		create += "; execute pg_catalog.format('alter function %1$I." + s.invalidate + "(text[]) set search_path = pg_catalog, %1$I, pg_temp', pg_catalog.current_schema())"
 	}
