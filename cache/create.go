@@ -66,7 +66,7 @@ func (c *Cache[K, V]) configure() (table mvcc.Config[K, V], err error) {
 		Durable: config.Durable, MaxDiskBytes: config.MaxDiskBytes,
 	}
 	if config.Writer.writes() {
-		table.Write = config.Writer.apply
+		table.Write, table.WriteIsTransactional = config.Writer.apply, config.Writer.Transactional
 	}
 	keys, keysErr := codec.ForKey[K]()
 	table.Sharing, table.Strict, table.Unfit = change.Sharing(config.Sharing), config.Strict, config.unfitForCluster(keysErr)

@@ -24,6 +24,10 @@ type Writer[K comparable, V any] struct {
 	WriteAll  func(ctx context.Context, entries map[K]V) error
 	Delete    func(ctx context.Context, key K) error
 	DeleteAll func(ctx context.Context, keys []K) error
+
+	// Transactional promises that the functions change nothing except through the resources of their context's
+	// transaction. No failure, rollback or crash in a transaction of package txm then drops a key.
+	Transactional bool
 }
 
 func (w Writer[K, V]) writes() bool  { return w.Write != nil || w.WriteAll != nil }

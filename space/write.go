@@ -23,6 +23,7 @@ func (s *Space) Write(ctx context.Context, entry any, term time.Duration) (Lease
 	entries := []tuple.Entry{stored}
 	if err == nil {
 		defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
+		participant.NoteStore(ctx)
 		err = s.store.Write(ctx, entries)
 	}
 	if err != nil {
@@ -45,6 +46,7 @@ func WriteBatch[T any](ctx context.Context, s *Space, entries []T, terms ...time
 		}
 	}
 	defer participant.BeginWrite(ctx, xa.FromContext(ctx)).End()
+	participant.NoteStore(ctx)
 	if err := s.store.Write(ctx, stored); err != nil {
 		return nil, s.fail("write", err)
 	}

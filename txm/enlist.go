@@ -21,8 +21,6 @@ type remote struct {
 	// changing is set while a Start or End is running. Whoever waits for that makes changed.
 	changing bool
 	changed  chan struct{}
-	// enlistments counts the calls of Enlist that have asked for it.
-	enlistments uint64
 
 	closed  bool  // completion has ended all its members
 	refusal error // its no vote
@@ -71,7 +69,7 @@ func (t *Transaction) working(r xa.Resource) (xa.Xid, bool) {
 	if t.loadStatus().acceptsWork() {
 		for _, b := range t.remotes {
 			if !b.changing && slices.Contains(b.members, member{resource: r}) {
-				b.enlistments++
+				t.enlistments.Add(1)
 				return b.Xid, true
 			}
 		}
@@ -81,14 +79,7 @@ func (t *Transaction) working(r xa.Resource) (xa.Xid, bool) {
 
 var _ participant.EnlistCounter = (*resourceView)(nil)
 
-func (v *resourceView) Enlistments() (count uint64) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for _, b := range v.remotes {
-		count += b.enlistments
-	}
-	return count
-}
+func (v *resourceView) Enlistments() uint64 { return v.enlistments.Load() }
 
 // resolve returns the configured resource that r is or stands for, or r itself if it needs no recovery.
 func (m *Manager) resolve(r xa.Resource) (*settle.Resource, error) {
@@ -217,13 +208,13 @@ func (t *Transaction) reserve(ctx context.Context, resource *settle.Resource, r 
 		b.members = b.firstMember[:0]
 		t.remotes, flags = append(t.remotes, b), xa.NoFlags
 	case slices.Contains(b.members, member{r, xa.NoFlags}):
-		b.enlistments++
+		t.enlistments.Add(1)
 		return b, alreadyWorking, nil
 	case slices.Contains(b.members, member{r, xa.Suspend}):
 		flags = xa.Resume
 	}
 	b.changing = true
-	b.enlistments++
+	t.enlistments.Add(1)
 	return b, flags, nil
 }
 

@@ -43,6 +43,7 @@ type Transaction struct {
 	locals      []settle.LocalBranch
 	firstLocal  [1]settle.LocalBranch // spares the usual transaction an allocation
 	remotes     []*remote
+	enlistments atomic.Uint64 // the calls of Enlist for a remote, also those whose Start failed
 	done        chan struct{} // made on demand
 	unwatch     func() bool   // parent
 	stopVoting  context.CancelCauseFunc

@@ -109,6 +109,8 @@ func (t *Table[K, V]) committed(w waiter, key K, at view) (seen sighting[K, V], 
 	if at.isSnapshot {
 		veil = w.branch.veil
 	}
+	// Asked first too: the value may be dropped, and the suspicion forgotten, just after it has been read.
+	suspected := t.suspects.touched(key, at.stamp)
 	for {
 		r, err := t.eraAt(w, at)
 		if err != nil {
@@ -124,7 +126,7 @@ func (t *Table[K, V]) committed(w waiter, key K, at view) (seen sighting[K, V], 
 			if t.closed.Load() {
 				err = ErrClosed
 			}
-			suspected := t.suspects.touched(key, at.stamp)
+			suspected = max(suspected, t.suspects.touched(key, at.stamp))
 			seen.touched = max(seen.touched, suspected)
 			if suspected == endOfTime || t.veiled(veil, key, seen.version.tagsOrNil()) {
 				seen.version, seen.entry, seen.touched = nil, nil, endOfTime

@@ -37,6 +37,8 @@ type Config[K comparable, V any] struct {
 	Weigh  func(K, V) uint32
 	Tags   func(K, V) []string
 	Write  func(context.Context, []Change[K, V]) error
+	// WriteIsTransactional says that the rollback of a global transaction undoes all that Write did in it.
+	WriteIsTransactional bool
 
 	// WeighsBytes says that Weigh estimates bytes, to which the table adds those of tags and remembered absences.
 	WeighsBytes bool

@@ -21,6 +21,7 @@ func (t *Table[K, V]) Apply(ctx context.Context, b *Branch, changes ...Change[K,
 	}
 	if b != nil && t.Write == nil {
 		defer participant.BeginWrite(ctx, b.tx).End()
+		t.noteStore(ctx)
 		return t.buffer(b, changes, nil)
 	}
 	kept := slices.Clone(changes) // so that the paths above need not allocate them
@@ -82,7 +83,7 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 	if b == nil {
 		var last lastStep
 		if t.Write != nil {
-			last.run = func(ctx context.Context) error { return t.callWriter(ctx, changes) }
+			last.run = func(ctx context.Context) error { return t.callWriterAlone(ctx, changes) }
 			last.runInCluster = func(ctx context.Context, b *Branch) error { return t.callWriterInside(ctx, b, math.MaxUint64, changes) }
 		}
 		return t.engine.alone(t.callbackContext(ctx), func(ctx context.Context, b *Branch) (err error) {
@@ -92,6 +93,7 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 	}
 	defer participant.BeginWrite(ctx, b.tx).End()
 	if t.Write == nil {
+		t.noteStore(ctx)
 		_, err = work(ctx, b)
 		return err
 	}
@@ -109,6 +111,13 @@ func (t *Table[K, V]) change(ctx context.Context, b *Branch, work func(context.C
 	failure = errWriterPanicked
 	failure = t.callWriterInside(t.callbackContext(ctx), b, since, changes)
 	return failure
+}
+
+// noteStore tells another table's writer, if that is the caller, that a rollback will undo its work.
+func (t *Table[K, V]) noteStore(ctx context.Context) {
+	if t.Durable && !t.LocalOnly {
+		participant.NoteStore(ctx)
+	}
 }
 
 func (b *Branch) endWriting(failure error) {

@@ -25,6 +25,8 @@ const (
 // writerCall is a call of the writer whose keys become suspect if it is rolled back.
 type writerCall[K comparable] struct {
 	keys []K
+	// hasEnlisted reports whether it has used a resource so far. It is nil outside a global transaction.
+	hasEnlisted func() bool
 
 	// These change under the branch's mutex, and not once it has finished.
 	step     uint64 // at which it returned, or zero
@@ -47,12 +49,35 @@ func (t *Table[K, V]) callWriter(ctx context.Context, changes []Change[K, V]) er
 	return nil
 }
 
+// callWriterAlone runs while the keys are guarded, and a failure drops their values. It also makes the keys suspect
+// for a moment, so that a put that is under way elsewhere is not kept.
+func (t *Table[K, V]) callWriterAlone(ctx context.Context, changes []Change[K, V]) (err error) {
+	err = errWriterPanicked
+	defer func() {
+		if err == nil {
+			return
+		}
+		call := &writerCall[K]{returned: true}
+		for i := range changes {
+			call.keys = append(call.keys, changes[i].Key)
+		}
+		t.suspects.add(call, false, nil)
+		for _, key := range call.keys {
+			t.suspects.clear(key, endOfTime)
+		}
+	}()
+	return t.callWriter(ctx, changes)
+}
+
 // callWriterInside passes on the changes that b has buffered since that step.
 func (t *Table[K, V]) callWriterInside(ctx context.Context, b *Branch, since uint64, changes []Change[K, V]) (err error) {
 	if len(changes) == 0 {
 		return nil
 	}
 	tx, global := xa.FromContext(ctx).(participant.EnlistCounter)
+	if global && t.WriteIsTransactional {
+		return t.callWriter(ctx, changes)
+	}
 	expected := global && t.writerHistory.Load() == writerAlwaysEnlisted
 	call := &writerCall[K]{keys: make([]K, len(changes)), enlisted: expected}
 	for i := range changes {
@@ -63,6 +88,11 @@ func (t *Table[K, V]) callWriterInside(ctx context.Context, b *Branch, since uin
 			return t.fail(err)
 		}
 	}
+	if global {
+		watched, stored := participant.WatchStores(ctx)
+		before := tx.Enlistments()
+		ctx, call.hasEnlisted = watched, func() bool { return stored.Load() || tx.Enlistments() != before }
+	}
 	if err := b.lockForWork(false); err != nil {
 		return t.fail(errors.Join(err, t.deleteIntents(false, call.intent)))
 	}
@@ -70,13 +100,9 @@ func (t *Table[K, V]) callWriterInside(ctx context.Context, b *Branch, since uin
 	p.lent, p.calls = true, append(p.calls, call)
 	b.mu.Unlock()
 
-	var enlistments uint64
-	if global {
-		enlistments = tx.Enlistments()
-	}
 	err = errWriterPanicked
 	defer func() {
-		failed, enlisted := err != nil, global && tx.Enlistments() != enlistments
+		failed, enlisted := err != nil, global && call.hasEnlisted()
 		if enlisted {
 			t.writerHistory.CompareAndSwap(writerUntried, writerAlwaysEnlisted)
 		} else if global && !failed {
@@ -150,8 +176,9 @@ func (p *part[K, V]) finishCalls(committed bool) {
 	t := p.table
 	if !committed {
 		for _, call := range p.calls {
-			if !call.enlisted || t.Loads {
-				t.suspects.add(call, !call.enlisted, call.intent)
+			enlisted := call.enlisted || call.step == 0 && call.hasEnlisted != nil && call.hasEnlisted()
+			if !enlisted || t.Loads {
+				t.suspects.add(call, !enlisted, call.intent)
 				p.hasSuspects = true
 			}
 		}

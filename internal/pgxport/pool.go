@@ -37,7 +37,9 @@ func (p *Pool) Use(ctx context.Context, use func(context.Context, *pgx.Conn) err
 	if err = use(ctx, lease.Conn.Pgx); err == nil {
 		return nil
 	}
-	p.conns.DropIdle()
+	if !errors.Is(context.Cause(ctx), context.Canceled) { // a caller that leaves says nothing about the others
+		p.conns.DropIdle()
+	}
 	if errors.Is(context.Cause(ctx), connpool.ErrLost) {
 		return fmt.Errorf("%w: %w", connpool.ErrLost, err)
 	}
