@@ -2,6 +2,7 @@ package recovery_test
 
 import (
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/stretchr/testify/assert"
@@ -28,5 +29,16 @@ func TestBacklogOfRecordsIsTrimmedInBatchesThatOutliveAnOutage(t *testing.T) {
 		assert.Zero(t, s.orders.Records(p.log.Node()))
 		require.NoError(t, p.report().Err())
 		p.requireCached(backlog)
+	})
+}
+
+func TestStartGetsThroughRecordsThatTakeLongerThanItsTimeout(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		s.start(setup{}).crashWriting(step.Decided, 7)
+		s.readTime = 15 * time.Second
+		p := s.start(setup{})
+		require.ErrorContains(t, p.report().Err(), "not read in time")
+		p.requireRecovery()
+		p.requireCached(7)
 	})
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/xacache/xacache/internal/fakedb"
 	"github.com/xacache/xacache/internal/logstore"
 	"github.com/xacache/xacache/internal/participant"
+	"github.com/xacache/xacache/internal/sleep"
 	"github.com/xacache/xacache/internal/step"
 	"github.com/xacache/xacache/recovery"
 	"github.com/xacache/xacache/txm"
@@ -38,7 +39,8 @@ type site struct {
 	t             testing.TB
 	disk          *vfs.MemFS
 	orders, stock *fakedb.Server
-	down          sync.Map // of *fakedb.Server
+	down          sync.Map      // of *fakedb.Server
+	readTime      time.Duration // of a database's commit records
 }
 
 func newSite(t testing.TB) *site {
@@ -94,6 +96,9 @@ func (s *site) start(setup setup) *process {
 		network := func(ctx context.Context, request fakedb.Request) error {
 			if _, down := s.down.Load(server); down || p.dead.Load() {
 				return errDown
+			}
+			if request.OfRecords && s.readTime > 0 {
+				_ = sleep.For(ctx, s.readTime) // Reliable sees the end of ctx
 			}
 			return fakedb.Reliable(ctx, request)
 		}

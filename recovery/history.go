@@ -21,6 +21,8 @@ type history struct {
 	// While there is one, no branch is presumed aborted.
 	unheard  map[string]bool
 	examined map[string]bool
+	// slowReads counts, for each database, the examinations that ran out of time in reading its records.
+	slowReads map[string]int
 	// prepared are the write sets in the prepare records that the earlier runs left in the log.
 	prepared map[xa.Xid]logstore.WriteSet
 
@@ -41,7 +43,7 @@ type history struct {
 func loadHistory(node *settle.Node) (*history, error) {
 	h := &history{
 		decided: map[txid.ID]*settle.Job{}, abandoned: map[txid.ID]*settle.Job{},
-		unheard: map[string]bool{}, examined: map[string]bool{},
+		unheard: map[string]bool{}, examined: map[string]bool{}, slowReads: map[string]int{},
 		prepared: map[xa.Xid]logstore.WriteSet{}, failures: map[txid.ID]int{},
 	}
 	if node.Store == nil {

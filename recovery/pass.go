@@ -66,6 +66,8 @@ func (p *pass) run(ctx context.Context) Report {
 	return p.report()
 }
 
+const maxTimeoutDoublings = 6
+
 // examine hears from each database that has not been examined, and reports whether any has now. With
 // startOver it asks again those that have no trace of this node, and accepts that.
 func (p *pass) examine(ctx context.Context, startOver bool) (progress bool) {
@@ -73,12 +75,19 @@ func (p *pass) examine(ctx context.Context, startOver bool) (progress bool) {
 		return r.Database == nil || p.examined[r.Name] || startOver && !errors.Is(p.problems[r.Name], settle.ErrNotEnrolled)
 	})
 	settle.Together(databases, func(database *settle.Resource) {
-		ctx, cancel := context.WithTimeout(ctx, p.node.Timeout)
+		// The records must come from one snapshot, so a backlog is given more time and not read in batches.
+		p.mu.Lock()
+		timeout := p.node.Timeout << min(p.slowReads[database.Name], maxTimeoutDoublings)
+		p.mu.Unlock()
+		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
 		jobs, err := p.decidedIn(ctx, database, startOver)
 
 		p.mu.Lock()
 		defer p.mu.Unlock()
+		if errors.Is(err, settle.ErrSlowRead) {
+			p.slowReads[database.Name]++
+		}
 		if err != nil {
 			p.fail(ctx, &settle.Failure{Resource: database.Name, Err: err})
 			return

@@ -24,9 +24,10 @@ const (
 
 // Request is one round trip to a server.
 type Request struct {
-	Server string
-	Op     Op
-	Record []byte // with CommitWithRecord
+	Server    string
+	Op        Op
+	Record    []byte // with CommitWithRecord
+	OfRecords bool   // with a Read of the commit records
 	// Land gives the request to the server, and reports whether that carried it out. It does not block.
 	Land func() bool
 }

@@ -49,7 +49,7 @@ func (d *Database) Enroll(ctx context.Context, run txid.Run) error {
 }
 
 func (d *Database) ReadRecords(ctx context.Context, owner string, first, last uint64) (participant.Page, error) {
-	return ask(ctx, d.link, Request{Op: Read}, func() (participant.Page, error) { return d.server.pageLocked(owner, first, last), nil })
+	return ask(ctx, d.link, Request{Op: Read, OfRecords: true}, func() (participant.Page, error) { return d.server.pageLocked(owner, first, last), nil })
 }
 
 func (d *Database) Trim(ctx context.Context, name string, through uint64, keep []uint64, check func(participant.Page) error) error {

@@ -17,6 +17,9 @@ import (
 var ErrNotEnrolled = errors.New("it has no trace of this node's commit records, so it cannot say what committed; " +
 	"check that the connection reaches the same database and schema as before")
 
+// ErrSlowRead says that the time ran out while a database's commit records were being read.
+var ErrSlowRead = errors.New("its commit records were not read in time")
+
 // Examine fences the earlier runs out of the database, checks it for lost commits, and returns their
 // decisions that are not finished. The caller parks them before the first Trim.
 //
@@ -97,7 +100,9 @@ func (l *Ledger) reconcile(ctx context.Context, startOver bool) (unfinished []pa
 		return nil, err
 	}
 	page, err := l.resource.Database.ReadRecords(ctx, l.Owner(), 0, math.MaxInt64)
-	if err != nil {
+	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return nil, fmt.Errorf("%w: %w", ErrSlowRead, err)
+	} else if err != nil {
 		return nil, err
 	}
 	if !page.Enrolled && l.incarnation != nil {
