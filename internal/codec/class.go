@@ -55,7 +55,7 @@ type typeInfo struct {
 	needsCopy bool
 	// synchronizes says that it has a lock, an atomic or a channel, so other goroutines may be using it.
 	synchronizes bool
-	// equal is its own Equal or Cmp method, if it has no exported fields to be compared by.
+	// equal is its own Equal or Cmp method, if it is a number or has no exported fields to be compared by.
 	equal func(a, b reflect.Value) bool
 
 	key, elem *typeInfo
@@ -90,8 +90,8 @@ func describe(t reflect.Type, made map[reflect.Type]*typeInfo) *typeInfo {
 	if info := made[t]; info != nil {
 		return info
 	}
-	info := &typeInfo{typ: t, class: classOf(t), size: int(t.Size()), synchronizes: synchronizes(t), equal: ownEqual(t)}
-	info.needsCopy = info.class != readOnly && (!immutable(t) || holds(t, synchronizes))
+	info := &typeInfo{typ: t, class: classOf(t), size: int(t.Size()), synchronizes: holds(t, synchronizes), equal: ownEqual(t)}
+	info.needsCopy = info.class != readOnly && (!immutable(t) || info.synchronizes)
 	info.flat = !info.needsCopy && !extends(t)
 	made[t] = info
 	switch kind := t.Kind(); {
@@ -110,6 +110,11 @@ func describe(t reflect.Type, made map[reflect.Type]*typeInfo) *typeInfo {
 		}
 	}
 	return info
+}
+
+// hasPrivateField reports whether only a decoder could make such a struct, and so may have interned it.
+func (info *typeInfo) hasPrivateField() bool {
+	return slices.ContainsFunc(info.fields, func(f fieldInfo) bool { return f.private })
 }
 
 func isPrivate(f reflect.StructField) bool {
@@ -133,10 +138,10 @@ func isTransient(t reflect.Type, f reflect.StructField) bool {
 	return f.Tag.Get("xacache") == "transient"
 }
 
-// ownEqual returns nil for a struct with exported fields, whose Equal may well compare only an id.
+// ownEqual returns nil for a struct with exported fields, whose Equal may well compare only an id, unless it is a number.
 // The function takes addressable values.
 func ownEqual(t reflect.Type) func(a, b reflect.Value) bool {
-	if t.Name() == "" || hasExportedFields(t) {
+	if t.Name() == "" || hasExportedFields(t) && !isNumber(t) {
 		return nil
 	}
 	for _, name := range []string{"Equal", "Cmp"} {
@@ -147,6 +152,9 @@ func ownEqual(t reflect.Type) func(a, b reflect.Value) bool {
 			continue
 		}
 		return func(a, b reflect.Value) (equal bool) {
+			if !sameExportedFields(a, b) {
+				return false
+			}
 			if method.Type.In(1) != t {
 				b = b.Addr()
 			}
@@ -160,6 +168,19 @@ func ownEqual(t reflect.Type) func(a, b reflect.Value) bool {
 	return nil
 }
 
+// isNumber reports whether t has the methods of a number, as a Kubernetes Quantity does.
+func isNumber(t reflect.Type) bool {
+	_, compares := reflect.PointerTo(t).MethodByName("Cmp")
+	_, signed := reflect.PointerTo(t).MethodByName("Sign")
+	return compares && signed
+}
+
+func sameExportedFields(a, b reflect.Value) bool {
+	return !slices.ContainsFunc(infoOf(a.Type()).fields, func(f fieldInfo) bool {
+		return !f.private && !reflect.DeepEqual(fieldOf(a, f.index).Interface(), fieldOf(b, f.index).Interface())
+	})
+}
+
 // isPlain reports whether all that a t leads to is concrete data, with no unexported reference. A plan can copy that.
 func isPlain(t reflect.Type) bool {
 	seen := map[*typeInfo]bool{}
@@ -170,7 +191,7 @@ func isPlain(t reflect.Type) bool {
 		}
 		seen[info] = true
 		switch kind := info.typ.Kind(); {
-		case info.class != byKind || info.synchronizes:
+		case info.class != byKind || info.synchronizes, kind == reflect.Pointer && info.elem.hasPrivateField():
 			return false
 		case kind == reflect.Struct:
 			return !slices.ContainsFunc(info.fields, func(f fieldInfo) bool { return f.private && f.needsCopy || !plain(f.typeInfo) })

@@ -199,18 +199,31 @@ func reachesOutside(v reflect.Value, depth int) bool {
 		return false
 	case kind == reflect.Func, kind == reflect.Chan:
 		return true
-	case kind == reflect.Pointer && (synchronizes(v.Type().Elem()) || slices.Contains(handlePackages, v.Type().Elem().PkgPath())):
+	case kind == reflect.Pointer && (infoOf(v.Type().Elem()).synchronizes || slices.Contains(handlePackages, v.Type().Elem().PkgPath())):
 		return true
 	case kind == reflect.Pointer, kind == reflect.Interface:
 		return reachesOutside(v.Elem(), depth-1)
 	case kind == reflect.Struct && classOf(v.Type()) == byKind:
-		for _, field := range v.Fields() {
-			if reachesOutside(field, depth-1) {
-				return true
-			}
-		}
+		return wrapsHandle(v, depth-1)
 	}
 	return false
+}
+
+// wrapsHandle reports whether a struct holds a handle. A func makes it one only if no data lies beside that.
+func wrapsHandle(v reflect.Value, depth int) bool {
+	hasFunc, hasData := false, false
+	for _, f := range infoOf(v.Type()).fields {
+		switch field := v.Field(f.index); {
+		case f.transient || field.IsZero():
+		case field.Kind() == reflect.Func:
+			hasFunc = true
+		case reachesOutside(field, depth):
+			return true
+		default:
+			hasData = true
+		}
+	}
+	return hasFunc && !hasData
 }
 
 var handlePackages = []string{"context", "log/slog", "os"}

@@ -127,7 +127,7 @@ func (c *compiler) fields(t reflect.Type) (fields []field, omitted []reflect.Str
 	for f := range t.Fields() {
 		switch {
 		case !holdsData(f):
-		case !c.forKey && !c.forCopy && !isReachable(f):
+		case !c.forKey && !c.forCopy && !isReachable(f) && t != userinfoType:
 			omitted = append(omitted, f)
 		default:
 			name := storedName(t, f)

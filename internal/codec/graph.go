@@ -147,14 +147,14 @@ func contentsOf(m *sync.Map) map[any]any { return maps.Collect(m.Range) }
 
 // owns reports whether a pointer's target is part of the value, and not something that it only refers to.
 func (g *graph) owns(v reflect.Value, info *typeInfo, private bool) bool {
-	if info.elem.class == builtin {
+	if info.elem.class == builtin && !v.Elem().IsZero() { // a zero one may be a sentinel
 		return true
 	}
 	if info.elem.synchronizes && !g.owner.isData(info.elem.typ) {
 		g.unsure, g.skippedHandle = true, true
 		return false
 	}
-	g.unsure = g.unsure || private
+	g.unsure = g.unsure || private || info.elem.hasPrivateField()
 	return !g.owner.isInterned(v)
 }
 

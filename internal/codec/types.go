@@ -3,6 +3,7 @@ package codec
 import (
 	"math/big"
 	"net/netip"
+	"net/url"
 	"reflect"
 	"slices"
 	"time"
@@ -12,6 +13,9 @@ import (
 var (
 	timeType    = reflect.TypeFor[time.Time]()
 	addressType = reflect.TypeFor[netip.Addr]()
+
+	// userinfoType is stored by its unexported fields, so that any URL can be stored field by field.
+	userinfoType = reflect.TypeFor[url.Userinfo]()
 )
 
 // Immutable reports whether assigning a T copies all of it that can change, so that it needs no Clone.
