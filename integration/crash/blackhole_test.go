@@ -93,7 +93,7 @@ func TestBlackHoleAtEachMessage(t *testing.T) {
 				inTurn(t, fmt.Sprintf("db%d-%s", i, name), func(t *testing.T) {
 					// A late fence or a second look at the server belongs to the last transfer, and not to this one.
 					match := func(message []byte) bool {
-						return !housekeeping(message) && !containsAny(message, "pg_locks", "is_used_lock", "start transaction read write")
+						return !housekeeping(message) && !containsAny(message, "is_used_lock", "start transaction read write")
 					}
 					outcomes := l.silenceEachMessage(t, proxy, cutproxy.Rule{Action: action, Match: match})
 					require.Contains(t, outcomes, rolledBack)

@@ -3,6 +3,7 @@
 package crash
 
 import (
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -16,11 +17,11 @@ import (
 	"github.com/xacache/xacache/internal/pgtest"
 )
 
-// countLogSyncs counts the forced writes of later services' logs.
+// countLogSyncs counts the forced writes of later services' logs. Those of the log's seal follow a timer, and not the commits.
 func (b *bank) countLogSyncs() *atomic.Int64 {
 	syncs := new(atomic.Int64)
 	b.logFS = errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
-		if op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData {
+		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && filepath.Base(op.Path) != "LOGSEAL" {
 			syncs.Add(1)
 		}
 		return nil

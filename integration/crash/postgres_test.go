@@ -49,11 +49,13 @@ func newBankOn(t *testing.T, server *pgserver.Server, top topology) *bank {
 	})
 }
 
-// postgresHousekeeping matches the work of recovery and clean-up. It includes the opening and closing of
-// connections, since theirs look like anyone's.
+// postgresHousekeeping matches the work of recovery, clean-up, fences and the monitor. It includes the opening and
+// closing of connections, since theirs look like anyone's.
 func postgresHousekeeping(message []byte) bool {
 	const startupOrCancel, password, terminate = 0, 'p', 'X'
-	for _, mark := range []string{"-- ping", "xacache_watermarks", "pg_prepared_xacts", "pg_xact_status", "rollback\x00"} {
+	for _, mark := range []string{
+		"-- ping", "pg_backend_pid", "pg_locks", "pg_stat_activity", "xacache_watermarks", "pg_prepared_xacts", "pg_xact_status", "rollback\x00",
+	} {
 		if bytes.Contains(message, []byte(mark)) {
 			return true
 		}

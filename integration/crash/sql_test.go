@@ -68,7 +68,8 @@ func containsAny(message []byte, marks ...string) bool {
 func mariaHousekeeping(message []byte) bool {
 	const quit = "\x01\x00\x00\x00\x01"
 	loggingIn := message[3] != 0 // a command's packets are numbered from zero
-	return loggingIn || string(message) == quit || containsAny(message, "set session autocommit", " as ping ", "select version()", "xacache_watermarks", "xa recover", "\x03rollback")
+	return loggingIn || string(message) == quit || containsAny(message, "set session autocommit", " as ping ", "select version()", "xacache_watermarks", "xa recover", "\x03rollback",
+		"select is_used_lock(", "\x03kill ")
 }
 
 // sqlPostgresHousekeeping adds the beginning and end of the library's own transactions, which travel alone.

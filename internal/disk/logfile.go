@@ -35,6 +35,7 @@ func (g *guardFS) asLogFile(name string, file vfs.File) vfs.File {
 	if !strings.HasSuffix(name, logSuffix) {
 		return file
 	}
+	g.logSealer.open()
 	info, _ := file.Stat() // a guardFile latches its errors
 	return &logFile{File: file, sealer: &g.logSealer, written: seal{name: g.PathBase(name)}, size: info.Size()}
 }

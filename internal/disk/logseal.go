@@ -22,26 +22,30 @@ type logSealer struct {
 	fs *guardFS
 
 	mu      sync.Mutex
-	file    vfs.File // nil until the first write
+	file    vfs.File // nil until the first log file is made
 	line    []byte
 	timer   *time.Timer // set while a sync is due or running
 	dirty   bool        // the file has been written since the last sync began
 	closed  bool
 	syncing sync.WaitGroup // counts the timer
-
-	linked bool // the file's directory entry is durable; only sync uses it
 }
 
-// write ignores errors, as do the other methods, because guardFS latches them. After a failed sync of the log it
-// therefore writes nothing.
+// open precedes pebble's sync of the directory for a new log file, which thus makes the seal's name durable too.
+// Like the other methods it ignores errors, because guardFS latches them.
+func (s *logSealer) open() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.file == nil && !s.closed {
+		s.file, _ = s.fs.OpenReadWrite(s.fs.PathJoin(s.fs.dir, logSealFile), vfs.WriteCategoryUnspecified)
+	}
+}
+
+// write has no effect after a failed sync of the log, since guardFS then drops every change.
 func (s *logSealer) write(synced seal) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
 		return
-	}
-	if s.file == nil {
-		s.file, _ = s.fs.OpenReadWrite(s.fs.PathJoin(s.fs.dir, logSealFile), vfs.WriteCategoryUnspecified)
 	}
 	s.line = synced.appendLine(s.line[:0])
 	_, _ = s.file.WriteAt(s.line, 0)
@@ -63,9 +67,6 @@ func (s *logSealer) sync() {
 	s.mu.Unlock()
 
 	_ = s.file.SyncData()
-	if !s.linked {
-		s.linked = s.fs.try(func() error { return syncDir(s.fs.FS, s.fs.dir) })
-	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

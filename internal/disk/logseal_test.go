@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -85,19 +86,36 @@ func TestDamageBeforeTheSyncedEndIsRefusedAfterAPowerCut(t *testing.T) {
 	})
 }
 
+// slowSealFS holds back the return of each sync of the log's seal until resume is closed.
+type slowSealFS struct {
+	vfs.FS
+	resume chan struct{}
+}
+
+type slowSeal struct {
+	vfs.File
+	resume chan struct{}
+}
+
+func (fs slowSealFS) Unwrap() vfs.FS { return fs.FS }
+
+func (fs slowSealFS) OpenReadWrite(name string, category vfs.DiskWriteCategory, options ...vfs.OpenOption) (vfs.File, error) {
+	file, err := fs.FS.OpenReadWrite(name, category, options...)
+	if err == nil && fs.PathBase(name) == logSealFile {
+		file = slowSeal{file, fs.resume}
+	}
+	return file, err
+}
+
+func (f slowSeal) SyncData() error {
+	defer func() { <-f.resume }()
+	return f.File.SyncData()
+}
+
 func TestWriteDuringTheSealsSyncIsSealedInTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fs, resume := vfs.NewCrashableMem(), make(chan struct{})
-		db := openAt(t, storeDir, Options{FS: hooked(fs, func(op errorfs.Op) error {
-			select {
-			case <-resume:
-			default:
-				if op.Kind == errorfs.OpOpenDir && op.Path == storeDir && time.Now().Second() > 0 {
-					<-resume // the seal's file has been synced, and its directory is next
-				}
-			}
-			return nil
-		})})
+		db := openAt(t, storeDir, Options{FS: slowSealFS{fs, resume}})
 		writeSteps(t, db, fs, 1, 1)
 		time.Sleep(logSealDelay)
 		synctest.Wait()
@@ -157,5 +175,22 @@ func TestFailedSyncIsNotSealed(t *testing.T) {
 		files := snapshot(t, afterPowerCut(fs), storeDir)
 		files[logSealFile] = snapshot(t, fs, storeDir)[logSealFile] // it reached the disk by itself
 		assert.Equal(t, 3, survivors(t, contents(t, openOn(t, restore(t, files))), 0))
+	})
+}
+
+func TestSealIsSyncedOnceASecondWhateverTheCommits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var syncs atomic.Int64
+		fs := vfs.NewMem()
+		db := openAt(t, storeDir, Options{FS: hooked(fs, func(op errorfs.Op) error {
+			if op.Kind == errorfs.OpFileSyncData && strings.HasSuffix(op.Path, logSealFile) {
+				syncs.Add(1)
+			}
+			return nil
+		})})
+		writeSteps(t, db, fs, 1, 50)
+		assert.Zero(t, syncs.Load(), "no commit waits for it")
+		time.Sleep(10 * logSealDelay)
+		assert.EqualValues(t, 1, syncs.Load())
 	})
 }
