@@ -12,14 +12,16 @@ import (
 // busyAttempts bounds the tries at a prepared branch that another session is still handling.
 const busyAttempts = 6
 
-// FinishPrepared tries the connection that is at hand, and then one of the resource's own. The branch's connection
-// is the last resort, because after a rotation of users it may be the only one that can act as the owner.
+// FinishPrepared tries the connection that is at hand, and then one of the resource's own. The branch's connection,
+// if it has kept one, is the last resort, because after a rotation of users it may be the only one that can act as the owner.
 func (b *Branch) FinishPrepared(ctx context.Context, kept Conn, outcome participant.Outcome) error {
 	r, conn := b.resource, kept
 	if r.config.PhaseTwo != nil {
 		var err error
 		if conn, err = r.config.PhaseTwo.Acquire(ctx); err != nil {
-			kept.Release()
+			if kept != nil {
+				kept.Release()
+			}
 			return phaseTwoError(b.Xid, err)
 		}
 	}
@@ -28,7 +30,7 @@ func (b *Branch) FinishPrepared(ctx context.Context, kept Conn, outcome particip
 	if conn != kept {
 		conn.Release()
 	}
-	if !again || kept.Status() == Broken {
+	if kept != nil && (!again || kept.Status() == Broken) {
 		kept.Release()
 		kept = nil
 	}

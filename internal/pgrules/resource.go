@@ -17,6 +17,9 @@ type Config struct {
 
 	// RolesVary says that Work's connections may come with another role than Own's.
 	RolesVary bool
+	// FixedLogin says that every connection logs in as the same user. With PhaseTwo, a prepared branch then has no
+	// use for its own connection, and gives it back.
+	FixedLogin bool
 	// PhaseTwo, if set, serves the first attempt to finish a prepared branch. It and Own then pass through
 	// no pooler.
 	PhaseTwo sqlresource.Pool

@@ -42,6 +42,8 @@ func (b *Branch) SendPrepare(ctx context.Context) (receipt string, err error) {
 		return "", sqlresource.Refused(errRolledBackInstead)
 	case err != nil && refused(err, b.Conn().Status()):
 		return "", sqlresource.Refused(explainPrepare(b.resource.tables.Load().Explain(err)))
+	case err == nil && b.resource.config.PhaseTwo != nil && b.resource.config.FixedLogin:
+		b.EndSession(ctx)
 	}
 	return reply.Value(), err
 }

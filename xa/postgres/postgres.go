@@ -72,6 +72,7 @@ func New(ctx context.Context, pool *pgxpool.Pool, config Config) (*DB, error) {
 	if config.Direct != nil {
 		direct := newSource(config.Direct)
 		login, rules.PhaseTwo = direct.config, direct
+		rules.FixedLogin = work.config.BeforeConnect == nil && direct.config.BeforeConnect == nil
 	}
 	login = ownConfig(login)
 	rules.Monitor = connpool.NewMonitor(ctx, pgxport.Source(login))

@@ -301,3 +301,12 @@ func TestPhaseTwoNeedsNoPoolConnection(t *testing.T) {
 	}
 	assert.Equal(t, 4, base.balance(1))
 }
+
+func TestPreparedBranchGivesItsConnectionBackWithDirect(t *testing.T) {
+	base := newFixture(t)
+	f := base.via(t, base.dsn, postgres.Config{Direct: pgtest.Pool(t, base.dsn, 1)})
+	m := f.credited().prepare()
+	assert.Zero(t, f.pool.Stat().AcquiredConns())
+	require.NoError(t, f.db.Commit(m.ctx, m.xid, false))
+	assert.Equal(t, 1, f.balance(1))
+}
