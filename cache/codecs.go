@@ -51,7 +51,7 @@ func (BinaryCodec[V]) methodsOf(p *V) (binaryMethods, error) {
 		}
 		receiver = value
 	}
-	methods, ok := receiver.Interface().(binaryMethods)
+	methods, ok := reflect.TypeAssert[binaryMethods](receiver)
 	if !ok {
 		return nil, fmt.Errorf("%v lacks MarshalBinary or UnmarshalBinary; add both, or use another Codec", receiver.Type())
 	}

@@ -63,7 +63,7 @@ type (
 	directory struct{ names guardedNames }
 
 	guardedNames struct {
-		mu   sync.Mutex
+		_    sync.Mutex
 		byID map[int]string
 	}
 

@@ -83,18 +83,19 @@ func (m *Monitor) ping(old *probe) *probe {
 	ctx, cancel := context.WithCancel(m.running)
 	defer cancel()
 	began, wasPrimary, reply := time.Now(), old.primary, make(chan error, 1)
-	go func() {
+	var pinging sync.WaitGroup
+	pinging.Go(func() {
 		var err error
 		old.primary, err = m.check(ctx, old.Conn)
 		reply <- err
-	}()
+	})
 	fresh, err := m.awaitReply(ctx, began, reply)
 	m.silentSince.Store(nil)
 	switch {
 	case errors.Is(err, ErrLost):
 		cancel()
 		go func() {
-			<-reply
+			pinging.Wait()
 			old.Close()
 		}()
 		if fresh != nil {

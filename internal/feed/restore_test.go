@@ -23,6 +23,6 @@ func TestRestoredValuesAreNotNewsToEveryPoll(t *testing.T) {
 	require.NoError(t, err)
 	next, err := x.feed.poll(t.Context(), new(timeout), first.now, first.now, false)
 	require.NoError(t, err)
-	assert.Zero(t, len(next.notices))
+	assert.Empty(t, next.notices)
 	assert.Zero(t, x.count("xacache_values"))
 }

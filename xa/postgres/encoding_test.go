@@ -2,6 +2,7 @@ package postgres_test
 
 import (
 	"crypto/rand"
+	"maps"
 	"strings"
 	"testing"
 
@@ -19,12 +20,10 @@ func TestOwnSQLIgnoresEncodingsAndOutputFormats(t *testing.T) {
 	server := pgtest.Start(t, map[string]string{"fsync": "off", "max_prepared_transactions": "10"})
 	admin := pgtest.Pool(t, server.DSN("postgres"), 1)
 	formats := func(config *pgxpool.Config) {
-		for name, value := range map[string]string{
+		maps.Copy(config.ConnConfig.RuntimeParams, map[string]string{
 			"bytea_output": "escape", "standard_conforming_strings": "off", "backslash_quote": "off", "DateStyle": "German",
 			"IntervalStyle": "sql_standard", "search_path": "pg_temp, public", "quote_all_identifiers": "on", "array_nulls": "off",
-		} {
-			config.ConnConfig.RuntimeParams[name] = value
-		}
+		})
 	}
 	for database, clients := range map[string][]string{"UTF8": {"UTF8", "LATIN1", "SJIS"}, "LATIN1": {"LATIN1", "UTF8"}, "SQL_ASCII": {"UTF8"}} {
 		for _, client := range clients {
